@@ -1,0 +1,1 @@
+"""Matérn SPDE models for climate fields, through the ``.spde`` accessor of xarray."""

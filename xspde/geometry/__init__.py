@@ -1,0 +1,1 @@
+"""Sites, meshes, finite-element matrices and projectors."""

@@ -1,0 +1,1 @@
+"""The hyperparameter posterior and the spatial engines."""

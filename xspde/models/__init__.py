@@ -1,0 +1,1 @@
+"""What a user states: models, likelihoods and priors."""

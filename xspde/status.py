@@ -1,0 +1,39 @@
+"""What became of one slice. The numbers are stored in fits, so they never change."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The CF flag values of a fit's ``status``; the names, in lower case, are the meanings."""
+
+    OK = 0
+    TOO_FEW_VALUES = 1
+    CONSTANT = 2
+    INFINITE_VALUES = 3
+    NOT_CONVERGED = 4
+    RANGE_BELOW_MESH = 5
+    RANGE_BEYOND_DOMAIN = 6
+    FILL_VALUES_IGNORED = 7
+
+
+EXPLANATIONS = {
+    Status.TOO_FEW_VALUES: "empty, or too few values to fit: the results are NaN",
+    Status.CONSTANT: "constant, or explained exactly by the mean: there is no range",
+    Status.INFINITE_VALUES: "infinite values: replace them with NaN to fit the rest",
+    Status.NOT_CONVERGED: "the fit did not converge: fix a parameter or give it a prior",
+    Status.RANGE_BELOW_MESH: (
+        "the range is too short for the mesh or the spacing of the data: the estimate is kept, "
+        "but needs denser data or a finer mesh"
+    ),
+    Status.RANGE_BEYOND_DOMAIN: (
+        "the range is too long for the domain: the estimate is kept, but is only a lower bound; "
+        "try a higher smoothness, a covariate for the trend or a larger domain"
+    ),
+    Status.FILL_VALUES_IGNORED: (
+        "undeclared fill values were treated as missing: mask them with .where() to confirm"
+    ),
+}
+
+
+class XspdeWarning(UserWarning):
+    """Something in the data needs a look, but the work went on."""
