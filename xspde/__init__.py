@@ -1,1 +1,14 @@
 """Matérn SPDE models for climate fields, through the ``.spde`` accessor of xarray."""
+
+from xspde import accessor as accessor
+from xspde import priors
+from xspde.models.likelihoods import Gaussian
+from xspde.models.matern import Matern
+from xspde.status import XspdeWarning
+
+__all__ = [
+    "Gaussian",
+    "Matern",
+    "XspdeWarning",
+    "priors",
+]

@@ -1,0 +1,201 @@
+"""The layout of a fit: building one, and reading back what it remembers."""
+
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xspde.inference.summaries import PROBABILITIES, STATISTICS
+from xspde.models.base import Likelihood, Model, from_text, to_text
+from xspde.status import Status
+
+FORMAT_VERSION = 1
+
+# Stands for the units of the fitted variable, which differ along ``variable``.
+FIELD_UNITS = "{field}"
+
+
+@dataclass(frozen=True)
+class Described:
+    """How a parameter is labelled. ``units`` may be `FIELD_UNITS`, or None if there are none."""
+
+    name: str
+    long_name: str
+    units: str | None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a fit was made. ``options`` holds method, covariates, pool, coords and geometry."""
+
+    model: Model
+    likelihood: Likelihood
+    options: Mapping[str, Any]
+
+    def placement(self, coords: Any, geometry: str | None) -> tuple[Any, str | None]:
+        """The ``coords`` and ``geometry`` to use now: those given, or else those remembered."""
+        return coords or self.options.get("coords"), geometry or self.options.get("geometry")
+
+
+def build_fit(
+    ds: xr.Dataset,
+    results: Mapping[Hashable, Mapping[str, xr.Variable]],
+    parameters: Sequence[Described],
+    recipe: Recipe,
+    *,
+    spanned: Sequence[Hashable] = (),
+) -> xr.Dataset:
+    """Assemble the fit of the variables of ``ds`` that key ``results``.
+
+    Each result holds ``status`` and ``log_evidence`` over the dimensions that were looped over,
+    and ``summary`` over those and then (``parameter``, ``summary``), as `summarise` lays it out.
+    Further entries are stored under their own names. The input's coordinates on the looped
+    dimensions are kept, as are scalar ones, except for those named in ``spanned``.
+    """
+    names = list(results)
+    stacked = {}
+    for key in results[names[0]]:
+        parts = [result[key] for result in results.values()]
+        sizes = {dim: size for part in parts for dim, size in part.sizes.items()}
+        widest = max(parts, key=lambda part: part.ndim).dims
+        sizes = {dim: sizes[dim] for dim in sorted(sizes, key=lambda dim: dim in widest)}
+        stacked[key] = xr.Variable.concat([part.set_dims(sizes) for part in parts], "variable")
+
+    summary = stacked.pop("summary")
+    posterior = summary.isel(summary=slice(len(STATISTICS)))
+    quantiles = summary.isel(summary=slice(len(STATISTICS), None))
+    units = [str(ds[name].attrs.get("units", "")) for name in names]
+    common_units = units[0] if len(set(units)) == 1 else ""
+
+    data: dict[Hashable, Any] = {}
+    for index, parameter in enumerate(parameters):
+        median = posterior.isel(parameter=index, summary=STATISTICS.index("median"))
+        attrs = {"long_name": parameter.long_name}
+        if parameter.units and (common_units or FIELD_UNITS not in parameter.units):
+            attrs["units"] = parameter.units.replace(FIELD_UNITS, common_units)
+        data[parameter.name] = (median.dims, median.data, attrs)
+    evidence, status = stacked.pop("log_evidence"), stacked.pop("status")
+    data["log_evidence"] = (evidence.dims, evidence.data, {"long_name": "log evidence"})
+    data["status"] = (status.dims, status.data.astype("int8"), status_attrs())
+    for name, last, values in (
+        ("posterior", "statistic", posterior),
+        ("quantiles", "probability", quantiles),
+    ):
+        dims = [last if dim == "summary" else dim for dim in values.dims]
+        data[name] = (dims, values.data, {"long_name": f"{name} of the parameters"})
+    data.update(stacked.items())
+
+    looped = set(status.dims) - {"variable"}
+    coords: dict[Hashable, Any] = {
+        key: plain_coordinate(coord.variable)
+        for name in names
+        for key, coord in ds[name].coords.items()
+        if set(coord.dims) <= looped and key not in spanned
+    }
+    own = {
+        "variable": _text("variable", [str(name) for name in names]),
+        "variable_units": _text("variable", units),
+        "parameter": _text("parameter", [parameter.name for parameter in parameters]),
+        "statistic": _text("statistic", STATISTICS),
+        "probability": xr.Variable("probability", PROBABILITIES),
+    }
+    clashes = sorted(map(str, (looped | set(coords)) & (set(own) | set(data))))
+    if clashes:
+        raise ValueError(
+            f"A fit uses the names {clashes} itself. Rename them in the input with .rename()."
+        )
+    options = dict(recipe.options) | {
+        "dims": {str(name): list(map(str, results[name]["status"].dims)) for name in names}
+    }
+    return xr.Dataset(
+        data,
+        coords | own,
+        {
+            "Conventions": "CF-1.11",
+            "xspde_format_version": str(FORMAT_VERSION),
+            "xspde_model": to_text(recipe.model),
+            "xspde_likelihood": to_text(recipe.likelihood),
+            "xspde_options": json.dumps(options),
+        },
+    )
+
+
+def _text(dim: str, values: Sequence[str]) -> xr.Variable:
+    # Variable-length strings are the kind that netCDF and every Zarr version agree on.
+    return xr.Variable(dim, np.array(values, dtype=object))
+
+
+def plain_coordinate(variable: xr.Variable) -> xr.Variable:
+    """A coordinate without the references and storage layout that only held in its file."""
+    copy = variable.copy(deep=False)
+    copy.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+    # Units of time are left to the writer: the input's may not hold new times as integers.
+    copy.encoding = {k: v for k, v in variable.encoding.items() if k == "calendar"}
+    return copy
+
+
+def status_attrs() -> dict[str, Any]:
+    """The CF attributes of a variable of `Status` flags."""
+    return {
+        "long_name": "status of the fit",
+        "flag_values": [int(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+
+
+def read_recipe(fit: Any) -> Recipe:
+    """How ``fit`` was made, or an error if it is no fit or comes from a newer xspde."""
+    if not isinstance(fit, xr.Dataset) or "xspde_format_version" not in fit.attrs:
+        raise TypeError(
+            f"This {type(fit).__name__} is not a fit. Pass the whole Dataset that .spde.fit() "
+            "returned, or a selection of it that kept its attributes."
+        )
+    version = str(fit.attrs["xspde_format_version"])
+    if not version.isdigit() or int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"This fit has format version {version}, and this xspde reads up to version "
+            f"{FORMAT_VERSION}. Upgrade xspde to open it."
+        )
+    missing = {"variable", "status", "posterior"} - set(map(str, fit.variables))
+    if missing:
+        raise ValueError(
+            f"This fit has lost {sorted(missing)}. Select along its dimensions, but keep all its "
+            "variables and coordinates."
+        )
+    return Recipe(
+        from_text(fit.attrs["xspde_model"]),
+        from_text(fit.attrs["xspde_likelihood"]),
+        json.loads(fit.attrs["xspde_options"]),
+    )
+
+
+def summary_table(fit: xr.Dataset) -> pd.DataFrame:
+    """One row for each parameter of each slice, with its statistics, units and status."""
+    read_recipe(fit)
+    loaded = fit[["posterior", "status"]].compute()
+    posterior = loaded["posterior"].transpose(..., "parameter", "statistic")
+    rows = posterior.isel(statistic=0, drop=True)
+    table = pd.DataFrame(
+        posterior.values.reshape(-1, posterior.sizes["statistic"]),
+        index=rows.coords.to_index(rows.dims),
+        columns=list(posterior["statistic"].values),
+    )
+    units = xr.DataArray(
+        [_units_of(fit, str(name)) for name in rows["parameter"].values], dims="parameter"
+    )
+    units = units.where(units != FIELD_UNITS, fit["variable_units"])
+    for column, values in (("units", units), ("status", loaded["status"])):
+        table[column] = values.variable.set_dims(rows.sizes).values.ravel()
+    meanings = {int(status): status.name.lower() for status in Status}
+    table["status"] = table["status"].map(meanings)
+    return table
+
+
+def _units_of(fit: xr.Dataset, parameter: str) -> str:
+    if parameter in ("sigma", "noise_sd", "intercept") and "Gaussian" in fit.xspde_likelihood:
+        return fit[parameter].attrs.get("units", FIELD_UNITS)
+    return fit[parameter].attrs.get("units", "") if parameter in fit else ""

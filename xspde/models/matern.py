@@ -1,0 +1,21 @@
+"""The Matérn field."""
+
+from dataclasses import dataclass
+
+from xspde.models.base import Model, Parameter, check_parameter
+
+
+@dataclass(frozen=True)
+class Matern(Model):
+    """A Matérn field in space, fitted apart for each timestep."""
+
+    range: Parameter = None
+    sigma: Parameter = None
+    smoothness: Parameter = 1.0
+    intercept: Parameter = None
+
+    def __post_init__(self) -> None:
+        check_parameter(self, "range", 0)
+        check_parameter(self, "sigma", 0)
+        check_parameter(self, "smoothness", 0.1, 3, closed=True)
+        check_parameter(self, "intercept")
