@@ -1,0 +1,449 @@
+"""The horizontal space of a field: its dimensions, its sites and its place on the Earth."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xspde._types import Array
+from xspde.geometry.axes import longitude_axis
+from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites
+from xspde.labels import charts
+from xspde.labels import conventions as cf
+from xspde.labels.positions import Pair, Positions, find_pairs, read_positions, steady
+from xspde.status import XspdeWarning
+
+_KM_PER_DEGREE = np.pi * EARTH_RADIUS_KM / 180
+_FLAT_ENOUGH_TO_FIT = 0.03
+_FLAT_ENOUGH_TO_BE_A_GRID = 0.25
+_SAMPLES_PER_AXIS = 24
+
+Frame = Literal["geographic", "rotated", "projected", "cartesian"]
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Values transposed to ``dims`` and flattened match ``sites`` one to one.
+
+    ``native`` holds the coordinates of ``pair`` as the file has them, angles in degrees, and
+    ``frame`` says what they are. ``sites`` are those times ``scale``; where ``scale`` is None they
+    are true longitude and latitude instead. ``grid`` is the rectilinear chart, if there is one.
+    """
+
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    sites: Sites
+    grid: Sites | None
+    length_units: str
+    pair: Pair
+    frame: Frame
+    native: Sites
+    variables: Mapping[Hashable, xr.Variable]
+    scale: tuple[float, float] | None = (1.0, 1.0)
+    grid_mapping: Hashable | None = None
+    crs: Any = None
+    chart: charts.Chart | None = None
+    true_points: Array | None = None
+    coords: cf.Coords = field(default_factory=dict)
+    geometry: str | None = None
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The position variables: x and y first, then any true longitude and latitude."""
+        return tuple(name for name in self.variables if name != self.grid_mapping)
+
+    def lon_lat(self) -> Array | None:
+        """The ``(size, 2)`` true longitude and latitude, or None off the Earth."""
+        if self.true_points is not None:
+            return self.true_points
+        if self.frame == "geographic":
+            return self.native.points()
+        return self.chart.to_lon_lat(self.native.points()) if self.chart else None
+
+    def to_lon_lat(self, points: Array) -> Array | None:
+        """True longitude and latitude of points in the frame of ``sites``, such as a mesh's."""
+        if self.scale is None or self.frame == "geographic":
+            return points
+        return self.chart.to_lon_lat(points / self.scale) if self.chart else None
+
+    def carried(self, ds: Any) -> dict[Hashable, xr.Variable]:
+        """The positions, grid mapping and site labels of ``ds`` that an output must keep."""
+        ds = as_dataset(ds)
+        labels = {
+            name: ds.variables[name].to_base_variable()
+            for name in ds.coords
+            if ds.variables[name].dims
+            and set(ds.variables[name].dims) <= set(self.dims)
+            and not (name in ds.dims and ds.xindexes.is_multi(name))
+        }
+        return labels | {name: v.copy(deep=False) for name, v in self.variables.items()}
+
+    def locate(self, at: xr.Dataset | xr.DataArray | Mapping[Hashable, Any]) -> "Space":
+        """The space of a prediction's target, with its ``sites`` in this space's frame."""
+        ds = self._described(as_dataset(at))
+        coords = {key: name for key, name in self.coords.items() if name in ds.variables}
+        if all(name in ds.variables for name in self.pair.names) and (
+            self.frame == "cartesian" or ds.variables[self.pair.x].ndim == 0
+        ):
+            coords |= dict(zip("xy", self.pair.names, strict=False))
+        try:
+            target = _find(ds, None, coords, self.geometry, allow_point=True)
+        except ValueError as error:
+            hint = f"The data are located by {cf.listed(self.pair.names)}."
+            raise ValueError(f"In at=: {error} {hint}") from None
+        sites = self._in_frame(target)
+        grid = sites if sites.rectilinear else None
+        return replace(target, sites=sites, grid=grid, length_units=self.length_units)
+
+    def _described(self, ds: xr.Dataset) -> xr.Dataset:
+        """Bare coordinates that are named like the data's mean what the data's mean."""
+        ds = ds.copy()
+        shared = [name for name in self.names if name in ds.variables]
+        for name in shared:
+            variable = ds.variables[name]
+            variable.attrs = {**self.variables[name].attrs, **variable.attrs}
+        is_ours = set(shared) == set(self.pair.names) and self.grid_mapping is not None
+        if is_ours and charts.find_mapping(ds, None, self.pair.x) is None:
+            ds = ds.assign_coords({self.grid_mapping: self.variables[self.grid_mapping]})
+        return ds
+
+    def _in_frame(self, target: "Space") -> Sites:
+        manifold = self.sites.manifold
+        if (manifold == "line") != (target.sites.manifold == "line"):
+            raise self._mismatch(target)
+        if self._shares_coordinates(target):
+            native = self._in_own_units(target)
+        elif (true := target.lon_lat()) is None or not (self.chart or self.lon_lat() is not None):
+            raise self._mismatch(target)
+        elif self.scale is None:
+            if target.frame == "geographic":
+                return replace(target.native, manifold="sphere")
+            return _point_sites("sphere", true)
+        else:
+            native = _point_sites(manifold, self.chart.from_lon_lat(true) if self.chart else true)
+        if self.scale is None:
+            if self.chart is None:
+                raise self._mismatch(target)
+            return _point_sites("sphere", self.chart.to_lon_lat(native.points()))
+        x = native.x
+        if manifold != "sphere" and self.frame in ("geographic", "rotated"):
+            low, high = np.nanmin(self.sites.x), np.nanmax(self.sites.x)
+            west = (low + high) / 2 - 180
+            x = np.where((x < low) | (x > high), (x - west) % 360 + west, x)
+        return Sites(manifold, x * self.scale[0], native.y * self.scale[1], native.rectilinear)
+
+    def _shares_coordinates(self, target: "Space") -> bool:
+        if self.frame == target.frame == "geographic":
+            return True
+        if self.crs is not None and target.crs is not None:
+            return bool(self.crs == target.crs)
+        flat = {self.frame, target.frame} <= {"projected", "cartesian"}
+        comparable = flat or self.frame == target.frame
+        both_placed = self.chart is not None and target.chart is not None
+        if comparable and both_placed and target.native.rectilinear:
+            # With a lost mapping, only the positions can show that the chart is the same.
+            assert self.chart is not None
+            points, true = self._in_own_units(target).points(), target.lon_lat()
+            assert true is not None
+            pick = slice(None, None, max(1, len(points) // 500))
+            gap = charts.separation_km(self.chart.to_lon_lat(points[pick]), true[pick])
+            return bool(np.all(gap < 0.05))
+        return comparable and not both_placed and (self.scale is not None or not target.chart)
+
+    def _in_own_units(self, target: "Space") -> Sites:
+        ratios = [1.0, 1.0]
+        for axis, (ours, theirs) in enumerate(
+            zip(self.pair.names, target.pair.names, strict=False)
+        ):
+            own, other = cf.units(self.variables[ours]), cf.units(target.variables[theirs])
+            if own in cf.METRES and other in cf.METRES:
+                ratios[axis] = cf.METRES[other] / cf.METRES[own]
+            elif own and other and own != other and self.frame == "cartesian":
+                raise ValueError(f"at= gives {theirs!r} in {other}, but the data use {own}.")
+        native = target.native
+        return replace(native, x=native.x * ratios[0], y=native.y * ratios[1])
+
+    def _mismatch(self, target: "Space") -> ValueError:
+        def describe(space: Space) -> str:
+            return f"{cf.listed(space.pair.names)} ({space.frame}, on a {space.sites.manifold})"
+
+        cure = f"Give at= the coordinates {cf.listed(self.pair.names)}"
+        if self.frame in ("rotated", "projected") and self.chart is None:
+            cure += ", or use the Dataset that holds the data's grid mapping"
+        return ValueError(
+            f"at= is located by {describe(target)}, but the data by {describe(self)}. {cure}."
+        )
+
+
+def as_dataset(obj: Any) -> xr.Dataset:
+    """A Dataset of a DataArray or of a mapping of coordinates."""
+    if isinstance(obj, xr.Dataset):
+        return obj
+    if isinstance(obj, xr.DataArray):
+        if obj.name is not None and obj.name in obj.coords:
+            return obj.coords.to_dataset()
+        return obj.to_dataset(name="field" if obj.name is None else obj.name)
+    if isinstance(obj, Mapping):
+        return xr.Dataset(coords=obj)
+    raise TypeError(
+        "at= takes a Dataset, a DataArray or a dict of coordinates such as "
+        f"{{'lon': [...], 'lat': [...]}}, not {type(obj).__name__}."
+    )
+
+
+def find_space(
+    ds: xr.Dataset,
+    name: Hashable | None = None,
+    coords: cf.Coords | None = None,
+    geometry: str | None = None,
+) -> Space:
+    """The space of the variable ``name``, or with None that of the Dataset's coordinates."""
+    return _find(ds, name, cf.checked_coords(ds, coords), geometry, allow_point=False)
+
+
+def _find(
+    ds: xr.Dataset, name: Hashable, coords: cf.Coords, geometry: str | None, allow_point: bool
+) -> Space:
+    if geometry not in (None, "plane", "sphere"):
+        raise ValueError(f"geometry= is 'plane', 'sphere' or None, not {geometry!r}.")
+    pairs = find_pairs(ds, name, coords, allow_point)
+    geographic = pairs.get("geographic")
+    pair = pairs.get("rotated") or pairs.get("cartesian") or next(iter(pairs.values()))
+    if geographic and not _is_chart_of(ds, name, pair, geographic):
+        pair = geographic
+    used = pair.names + (geographic.names if geographic else ())
+    variables = {n: steady(ds, n, coords) for n in dict.fromkeys(used)}
+    order = tuple(ds.dims if name is None else ds.variables[name].dims)
+
+    mapping, crs = charts.find_mapping(ds, name, pair.x), None
+    if mapping is not None:
+        source = ds.variables[mapping]
+        # Only its attributes mean anything, and merging files may have given it a dimension.
+        value = source.values.ravel()[0] if source.chunks is None else np.int32(0)
+        variables[mapping] = xr.Variable((), value, source.attrs)
+        if pair.y is not None and not (pair is geographic and cf.declares_role(variables[pair.x])):
+            crs = charts.read_crs(mapping, source, variables[pair.x])
+    frame = _frame(ds, name, pair, variables, mapping, crs, geometry, geographic is not None)
+    if frame == "geographic":
+        crs = None
+    at = read_positions(pair, variables, frame in ("geographic", "rotated"), order)
+    native = Sites("line" if pair.y is None else "plane", at.x, at.y, at.rectilinear)
+    space = Space(
+        *(at.dims, at.shape, native, None, "km", pair, frame, native, variables),
+        grid_mapping=mapping,
+        crs=crs,
+        coords=coords,
+        geometry=geometry,
+    )
+    if pair.y is None:
+        return _on_line(space)
+    if frame == "geographic":
+        return _on_sphere(space)
+    if frame == "cartesian":
+        return _on_plane(space)
+    if geographic and pair is not geographic:
+        true = read_positions(geographic, variables, True, at.dims)
+        space = replace(space, true_points=_points_along(true, at.dims))
+    space = _with_chart(space)
+    return _on_sphere(space) if frame == "rotated" else _on_projection(space)
+
+
+def _is_chart_of(ds: xr.Dataset, name: Hashable, pair: Pair, geographic: Pair) -> bool:
+    """Whether ``pair`` are meaningful axes of a grid whose true positions are also given."""
+    if pair is geographic or pair.y is None:
+        return False
+    x, y = ds.variables[pair.x], ds.variables[pair.y]
+    if not (x.ndim == y.ndim == 1 and x.dims != y.dims and min(x.size, y.size) > 1):
+        return False
+    lon = ds.variables[geographic.x]
+    if not pair.dims(ds) <= set(lon.dims):
+        return False
+    if any(not cf.is_time_dim(ds, dim, {}) for dim in geographic.dims(ds) - pair.dims(ds)):
+        return False
+    return (
+        pair.kind == "rotated"
+        or cf.units(x) in cf.METRES
+        or cf.text(x, "standard_name").startswith("projection_")
+    )
+
+
+def _frame(
+    ds: xr.Dataset,
+    name: Hashable,
+    pair: Pair,
+    variables: Mapping[Hashable, xr.Variable],
+    mapping: Hashable | None,
+    crs: Any,
+    geometry: str | None,
+    has_lon_lat: bool,
+) -> Frame:
+    x = variables[pair.x]
+    if pair.y is None:
+        return "cartesian"
+    if crs is not None and crs.is_geographic:
+        return "rotated" if crs.is_derived else "geographic"
+    if pair.kind in ("geographic", "rotated"):
+        return "geographic" if pair.kind == "geographic" else "rotated"
+    if crs is not None or has_lon_lat:
+        return "projected"
+    is_length = cf.units(x) in cf.METRES
+    in_degrees = mapping is not None and (
+        cf.text(variables[mapping], "grid_mapping_name") == "latitude_longitude"
+    )
+    if geometry == "sphere" or (in_degrees and not is_length):
+        return "geographic"
+    if cf.units(x).startswith("deg"):
+        return "rotated"
+    fields = ds.data_vars if name is None else [name]
+    mapped = any(cf.text(ds.variables[other], "grid_mapping") for other in fields)
+    if is_length and mapped and mapping is None and name is not None:
+        warnings.warn(
+            f"The grid mapping of {name!r} is missing, so distances are the map's and not the "
+            "Earth's. Use the whole Dataset, or open the file with decode_coords='all'.",
+            XspdeWarning,
+            stacklevel=2,
+        )
+    is_projection = mapped or cf.text(x, "standard_name").startswith("projection_")
+    return "projected" if is_length and is_projection else "cartesian"
+
+
+def _point_sites(manifold: Manifold, points: Array) -> Sites:
+    return Sites(manifold, points[:, 0].copy(), points[:, 1].copy())
+
+
+def _points_along(at: Positions, dims: tuple[Hashable, ...]) -> Array:
+    points = Sites("sphere", at.x, at.y, at.rectilinear).points().reshape(*at.shape, 2)
+    return points.transpose(*map(at.dims.index, dims), len(dims)).reshape(-1, 2)
+
+
+def _scaled(space: Space, scale: tuple[float, float], units: str) -> Space:
+    native = space.native
+    sites = replace(native, x=native.x * scale[0], y=native.y * scale[1])
+    grid = sites if sites.rectilinear else None
+    return replace(space, sites=sites, grid=grid, scale=scale, length_units=units)
+
+
+def _on_line(space: Space) -> Space:
+    pair = space.pair
+    if space.geometry != "plane" and pair.kind == "meridian":
+        in_radians = cf.units(space.variables[pair.x]).startswith("rad")
+        return _scaled(space, (EARTH_RADIUS_KM if in_radians else _KM_PER_DEGREE, 1.0), "km")
+    if space.geometry != "plane" and pair.kind != "cartesian":
+        raise ValueError(
+            f"{pair.x!r} is a longitude without a latitude, so distances are unknown. Add one with "
+            "assign_coords(latitude=...), or pass geometry='plane' to work in degrees."
+        )
+    return _scaled(space, (1.0, 1.0), cf.text(space.variables[pair.x], "units"))
+
+
+def _on_plane(space: Space) -> Space:
+    x, y = (space.variables[name] for name in space.pair.names)
+    ratio = 1.0
+    if cf.units(x) in cf.METRES and cf.units(y) in cf.METRES:
+        ratio = cf.METRES[cf.units(y)] / cf.METRES[cf.units(x)]
+    return _scaled(space, (1.0, ratio), cf.text(x, "units"))
+
+
+def _on_sphere(space: Space) -> Space:
+    native = space.native
+    if space.geometry == "plane":
+        sites = replace(native, x=_unbroken(native.x))
+        grid = sites if sites.rectilinear else None
+        return replace(space, sites=sites, grid=grid, length_units="degrees")
+    sites = replace(native, manifold="sphere")
+    if space.frame == "rotated" and space.true_points is not None and space.chart is None:
+        return replace(space, sites=_point_sites("sphere", space.true_points), scale=None)
+    return replace(space, sites=sites, grid=sites if sites.rectilinear else _implied_grid(space))
+
+
+def _unbroken(longitudes: Array) -> Array:
+    """Longitudes without a jump of 360 inside the region, for use as a Cartesian axis."""
+    known = longitudes[~np.isnan(longitudes)]
+    if np.ptp(known) <= 180 or (axis := longitude_axis(known)).periodic:
+        return longitudes
+    if np.ptp(axis.values) > np.ptp(known) - 1e-3:
+        return longitudes
+    west = (axis.values[0] + 180) % 360 - 180 - 1e-3
+    return longitudes - 360 * np.floor((longitudes - west) / 360)
+
+
+def _implied_grid(space: Space) -> Sites | None:
+    """The plane of a curvilinear grid whose cells are all much alike, as WRF's are."""
+    if len(space.shape) != 2 or min(space.shape) < 2 or np.isnan(space.native.x).any():
+        return None
+    y, x = (np.arange(size, dtype=float) for size in space.shape)
+    scale, error = charts.map_scale(x, y, space.native.points().reshape(*space.shape, 2))
+    if error > _FLAT_ENOUGH_TO_BE_A_GRID:
+        return None
+    return Sites("plane", x * scale[0], y * scale[1], rectilinear=True)
+
+
+def _sample(space: Space) -> tuple[Array, Array, Array]:
+    """A coarse copy of a grid: its two axes and the flat index of each of its points."""
+    rows, columns = (
+        first[np.unique(np.linspace(0, first.size - 1, _SAMPLES_PER_AXIS).round().astype(int))]
+        for first in (np.unique(a, return_index=True)[1] for a in (space.native.y, space.native.x))
+    )
+    index = (rows[:, None] * space.shape[1] + columns).ravel()
+    return space.native.x[columns], space.native.y[rows], index
+
+
+def _with_chart(space: Space) -> Space:
+    """Use the grid mapping if it agrees with the file's true positions; else recover one."""
+    chart: charts.Chart | None = None
+    if space.crs is not None:
+        unit = np.ones(2)
+        if space.frame == "projected":
+            mapping = space.variables[space.grid_mapping]
+            unit[:] = [
+                charts.crs_units(space.crs, mapping, space.variables[n]) for n in space.pair.names
+            ]
+        chart = charts.DeclaredChart(space.crs, unit)
+    if space.true_points is None:
+        return replace(space, chart=chart)
+    x, y, index = _sample(space)
+    own, true = Sites("plane", x, y, True).points(), space.true_points[index]
+    known = ~np.isnan(true).any(axis=1)
+    own, true = own[known], true[known]
+    if len(own) < 4:
+        return replace(space, chart=chart)
+    tolerance = 0.005 * charts.separation_km(true, true[0]).max()
+
+    def agrees(candidate: charts.Chart) -> bool:
+        return bool(np.all(charts.separation_km(candidate.to_lon_lat(own), true) < tolerance))
+
+    if chart is not None and agrees(chart):
+        return replace(space, chart=chart)
+    recover = charts.RecoveredRotation if space.frame == "rotated" else charts.RecoveredProjection
+    try:
+        chart = recover(own, true)
+    except np.linalg.LinAlgError:
+        return replace(space, chart=None, crs=None)
+    return replace(space, chart=chart if agrees(chart) else None, crs=None)
+
+
+def _on_projection(space: Space) -> Space:
+    if space.chart is None and space.true_points is None:
+        x_km, y_km = (
+            cf.METRES.get(cf.units(space.variables[name]), 1.0) / 1000 for name in space.pair.names
+        )
+        return _scaled(space, (x_km, y_km), "km")
+    grid = None
+    if space.native.rectilinear and space.chart is not None:
+        x, y, index = _sample(space)
+        if space.true_points is None:
+            true = space.chart.to_lon_lat(Sites("plane", x, y, True).points())
+        else:
+            true = space.true_points[index]
+        scale, error = charts.map_scale(x, y, true.reshape(y.size, x.size, 2))
+        flat = _scaled(space, (float(scale[0]), float(scale[1])), "km")
+        if error <= _FLAT_ENOUGH_TO_FIT or (space.geometry == "plane" and np.isfinite(error)):
+            if space.geometry != "sphere":
+                return flat
+        grid = flat.grid if np.isfinite(error) else None
+    points = space.lon_lat()
+    assert points is not None
+    return replace(space, sites=_point_sites("sphere", points), grid=grid, scale=None)
