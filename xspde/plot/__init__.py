@@ -1,0 +1,1 @@
+"""Maps of fields and plots of fits. Matplotlib and cartopy load with the first plot."""

@@ -1,0 +1,124 @@
+"""The ``.spde.plot`` namespace. Each method imports what it draws with, so this file stays light."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xspde.labels.space import as_dataset
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.figure import Figure
+
+
+class PlotMethods:
+    """Maps of fields and plots of fits. Calling it is the same as `field`.
+
+    Every map takes these keywords:
+
+    - ``col``, ``row``, ``col_wrap``: dimensions to spread over panels, as in xarray. With them
+      the result is the Figure; without them it is the artist that was drawn.
+    - ``projection``: any cartopy projection. ``ax``: axes to draw in. ``figsize``: in inches.
+    - ``coords``: the names of the coordinates, as for ``fit``.
+    - ``cmap``, ``vmin``, ``vmax``, ``norm``, ``robust``, ``add_colorbar``: as in xarray.
+
+    Other keywords go to Matplotlib.
+    """
+
+    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+        self._obj = obj
+
+    def __call__(self, name: Hashable | None = None, **options: Any) -> "Artist":
+        return self.field(name, **options)
+
+    def field(self, name: Hashable | None = None, **options: Any) -> "Artist":
+        """Map the variable ``name``, which may be left out if there is only one."""
+        from xspde.plot import maps
+
+        return maps.field(self._dataset, name, **options)
+
+    def sd(self, name: Hashable | None = None, **options: Any) -> "Artist":
+        """Map the standard deviation of ``name`` in a prediction or a smoothed field."""
+        from xspde.plot import maps
+
+        return maps.sd(self._dataset, name, **options)
+
+    def wind(
+        self, u: Hashable | None = None, v: Hashable | None = None, **options: Any
+    ) -> "Artist":
+        """Map wind vectors over the wind speed, turning grid-relative ones to their true bearing.
+
+        ``arrows=`` is the number of arrows along the longer side of the map.
+        """
+        from xspde.plot import maps
+
+        return maps.wind(self._dataset, u, v, **options)
+
+    def compare(
+        self, prediction: xr.Dataset | xr.DataArray, name: Hashable | None = None, **options: Any
+    ) -> "Figure":
+        """Map these data beside ``prediction`` on one colour scale. ``row=`` adds a dimension."""
+        from xspde.plot import maps
+
+        return maps.compare(self._dataset, prediction, name, **options)
+
+    def mesh(
+        self,
+        name: Hashable | None = None,
+        *,
+        model: Any = None,
+        mesh: Any = None,
+        coords: Mapping[str, Hashable] | None = None,
+        geometry: str | None = None,
+        **options: Any,
+    ) -> "Artist":
+        """Draw the mesh that ``fit`` uses with these arguments, and the first slice's observations.
+
+        It takes ``projection``, ``ax`` and ``figsize``; other keywords style the mesh's lines.
+        """
+        from xspde.plot import meshes
+
+        return meshes.mesh(self._dataset, name, model, mesh, coords, geometry, **options)
+
+    def parameters(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> "Figure":
+        """Plot a fit's parameters along time, or its one other dimension, with 95% bands.
+
+        ``names`` defaults to all that were estimated. ``ax`` is one axes for each of them.
+        """
+        from xspde.plot import fits
+
+        return fits.parameters(self._obj, names, ax, figsize)
+
+    def posterior(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> "Figure":
+        """Plot the posterior density of a fit's parameters, one curve for each variable and slice.
+
+        ``names`` defaults to all that were estimated. ``ax`` is one axes for each of them.
+        """
+        from xspde.plot import fits
+
+        return fits.posterior(self._obj, names, ax, figsize)
+
+    @property
+    def _dataset(self) -> xr.Dataset:
+        obj = self._obj
+        if isinstance(obj, xr.DataArray) and obj.name in obj.coords:
+            obj = obj.rename(None)
+        if "xspde_format_version" in obj.attrs:
+            raise ValueError(
+                "This is a fit, which holds parameters and no field. Use .spde.plot.parameters() "
+                "or .posterior(), or map the result of ds.spde.predict(fit)."
+            )
+        return as_dataset(obj)

@@ -1,0 +1,63 @@
+"""Labels made of a user's text, which Matplotlib must not read as mathematics."""
+
+import textwrap
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_TITLE_ITEMS = 3
+# Scalar coordinates that ERA5, GRIB and the Unified Model attach to every field.
+_BOOKKEEPING = {"number", "expver", "surface", "forecast_reference_time", "forecast_period"}
+
+
+def plain(text: Any) -> str:
+    """``text`` as Matplotlib will draw it letter for letter."""
+    return str(text).replace("$", r"\$")
+
+
+def with_units(name: Any, units: Any, width: int = 48) -> str:
+    """An axis label, "name [units]", wrapped to ``width`` letters."""
+    lines = textwrap.wrap(str(name), width) or [""]
+    if units and len(lines[-1]) + len(str(units)) + 3 > width:
+        lines.append(f"[{units}]")
+    elif units:
+        lines[-1] += f" [{units}]"
+    return plain("\n".join(lines))
+
+
+def label(array: xr.DataArray, width: int = 48) -> str:
+    """The long name of an array, or else its name, with its units."""
+    name = array.attrs.get("long_name") or ("" if array.name is None else array.name)
+    return with_units(name, array.attrs.get("units"), width)
+
+
+def value_text(coordinate: xr.DataArray) -> str:
+    """One value of a coordinate: a date as itself, anything else as "name = value units"."""
+    value = coordinate.values.ravel()[0]
+    if isinstance(value, np.datetime64) or hasattr(value, "calendar"):
+        return str(value).replace("T", " ")[:16]
+    if isinstance(value, np.timedelta64):
+        return plain(f"{coordinate.name} = {value / pd.Timedelta(hours=1):g} h")
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    shown = f"{value:.8g}" if isinstance(value, np.floating) else value
+    units = str(coordinate.attrs.get("units", ""))
+    return plain(f"{coordinate.name} = {shown} {'' if units == '1' else units}".strip())
+
+
+def selection_title(array: xr.DataArray, skip: Collection[Hashable] = ()) -> str:
+    """Which slice this is, from the scalar coordinates of ``array``, dates first."""
+    scalars = [
+        coordinate
+        for name, coordinate in array.coords.items()
+        if coordinate.ndim == 0
+        and name not in skip
+        and not (name in _BOOKKEEPING and (name != "number" or coordinate.values == 0))
+        and not (coordinate.dtype.kind == "m" and coordinate.values == np.timedelta64(0, "s"))
+        and not {"grid_mapping_name", "crs_wkt"} & set(coordinate.attrs)
+    ]
+    texts = dict.fromkeys(value_text(coordinate) for coordinate in scalars)
+    return ", ".join(sorted(texts, key=lambda text: " = " in text)[:_TITLE_ITEMS])
