@@ -2,7 +2,6 @@
 
 import functools
 import json
-import warnings
 from collections.abc import Hashable
 from typing import Any, Protocol
 
@@ -12,7 +11,6 @@ import xarray as xr
 from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM, embed, lon_lat
 from xspde.labels import conventions as cf
-from xspde.status import XspdeWarning
 
 _PROJ_ATTRIBUTES = ("proj4", "proj4_params", "proj4text", "proj4_string", "proj4string")
 
@@ -125,7 +123,7 @@ def read_crs(name: Hashable, mapping: xr.Variable, x: xr.Variable) -> Any:
     crs = _parsed_crs(json.dumps(attrs, sort_keys=True, default=str))
     if isinstance(crs, str):
         message = f"The grid mapping {name!r} cannot be read and is ignored: {crs}"
-        warnings.warn(message, XspdeWarning, stacklevel=2)
+        cf.warn(message)
         return None
     return crs
 

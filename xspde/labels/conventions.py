@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import sys
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +15,7 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 from xspde._types import Array
+from xspde.status import XspdeWarning
 
 Coords = Mapping[str, Hashable]
 
@@ -173,6 +176,14 @@ def loaded(variable: xr.Variable) -> Array:
     if variable.chunks is None or dask.config.get("scheduler", None) == "dask.distributed":
         return variable.values
     return np.asarray(variable.compute(scheduler="synchronous").values)
+
+
+def warn(message: str) -> None:
+    """Raise an XspdeWarning from the user's own line, however deep the call."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("xspde."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, XspdeWarning, stacklevel=level)
 
 
 def listed(names: Iterable[Hashable], limit: int = 12) -> str:

@@ -57,7 +57,9 @@ def _all_fields(ds: xr.Dataset, coords: cf.Coords) -> list[Hashable]:
         and " since " not in cf.units(ds.variables[name])
     ]
     # Beside maps, a profile or a series is an ancillary: Gaussian weights, hybrid coefficients.
-    maps, lines, positions = [], [], set()
+    maps: list[Hashable] = []
+    lines: list[Hashable] = []
+    positions: set[Hashable] = set()
     failure = None
     for name in names:
         try:

@@ -1,7 +1,6 @@
 """Which variables say where a field's values are, and what they hold."""
 
 import re
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.labels import conventions as cf
-from xspde.status import XspdeWarning
 
 _KINDS = ("geographic", "rotated", "cartesian")
 _RADIANS_BY_CUSTOM = re.compile(r"(lon|lat)(cell|edge|vertex)|[cv](lon|lat)")  # MPAS and ICON
@@ -272,7 +270,7 @@ def _possible(
             f"{problem}. Correct or drop them; if these are not degrees, give them their units, "
             "such as 'km', or name other coordinates with coords=."
         )
-    warnings.warn(f"{problem}: the values there are left out.", XspdeWarning, stacklevel=2)
+    cf.warn(f"{problem}: the values there are left out.")
     return xr.Variable(variable.dims, np.where(impossible, np.nan, values))
 
 

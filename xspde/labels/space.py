@@ -1,6 +1,5 @@
 """The horizontal space of a field: its dimensions, its sites and its place on the Earth."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -14,7 +13,6 @@ from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites
 from xspde.labels import charts
 from xspde.labels import conventions as cf
 from xspde.labels.positions import Pair, Positions, find_pairs, read_positions, steady
-from xspde.status import XspdeWarning
 
 _KM_PER_DEGREE = np.pi * EARTH_RADIUS_KM / 180
 _FLAT_ENOUGH_TO_FIT = 0.03
@@ -300,11 +298,9 @@ def _frame(
     fields = ds.data_vars if name is None else [name]
     mapped = any(cf.text(ds.variables[other], "grid_mapping") for other in fields)
     if is_length and mapped and mapping is None and name is not None:
-        warnings.warn(
+        cf.warn(
             f"The grid mapping of {name!r} is missing, so distances are the map's and not the "
-            "Earth's. Use the whole Dataset, or open the file with decode_coords='all'.",
-            XspdeWarning,
-            stacklevel=2,
+            "Earth's. Use the whole Dataset, or open the file with decode_coords='all'."
         )
     is_projection = mapped or cf.text(x, "standard_name").startswith("projection_")
     return "projected" if is_length and is_projection else "cartesian"
@@ -440,9 +436,9 @@ def _on_projection(space: Space) -> Space:
             true = space.true_points[index]
         scale, error = charts.map_scale(x, y, true.reshape(y.size, x.size, 2))
         flat = _scaled(space, (float(scale[0]), float(scale[1])), "km")
-        if error <= _FLAT_ENOUGH_TO_FIT or (space.geometry == "plane" and np.isfinite(error)):
-            if space.geometry != "sphere":
-                return flat
+        is_flat = space.geometry is None and error <= _FLAT_ENOUGH_TO_FIT
+        if is_flat or (space.geometry == "plane" and np.isfinite(error)):
+            return flat
         grid = flat.grid if np.isfinite(error) else None
     points = space.lon_lat()
     assert points is not None

@@ -150,7 +150,8 @@ def _calendar_date(time: Any, calendar: str) -> cftime.datetime:
         fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
         parts = [getattr(time, name) for name in fields]
     # xarray indexes only the calendar's own subclass, which num2date gives.
-    return type(cftime.num2date(0, "days since 2000-01-01", calendar))(*parts)
+    date_type: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    return date_type(*parts)
 
 
 def find_time(

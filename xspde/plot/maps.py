@@ -1,0 +1,251 @@
+"""Maps of a field, its standard deviation, the wind, and data beside their prediction."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, Normalize
+
+from xspde._types import Array
+from xspde.labels import conventions as cf
+from xspde.labels.fields import field_names
+from xspde.labels.space import Space, as_dataset, find_space
+from xspde.labels.wind import find_wind
+from xspde.plot.arrows import Arrows
+from xspde.plot.canvas import Canvas
+from xspde.plot.cells import Cells
+from xspde.plot.panels import Slices, has_bar_below, make_panels, set_titles, slices_of
+from xspde.plot.text import label, plain, with_units
+
+_FACETS = ("col", "row", "col_wrap")
+# Light enough at the top for black arrows and coastlines.
+_SPEED_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.02, 0.68, 256)), "wind_speed")
+_SD_COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0.0, 0.75, 256)), "sd")
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    axes: list[Any]
+    artists: list[Any]
+    canvas: Canvas
+
+
+def field(ds: xr.Dataset, name: Hashable | None, coords: Any = None, **options: Any) -> Any:
+    name = one_field(ds, name, coords)
+    space = find_space(ds, name, coords)
+    slices = slices_of(ds[name], space, **_take(options, _FACETS))
+    drawn = _draw([space], slices, label(ds[name], 40), **options)
+    return _result(drawn.artists, slices)
+
+
+def sd(ds: xr.Dataset, name: Hashable | None, coords: Any = None, **options: Any) -> Any:
+    available = [other for other in ds.data_vars if str(other).endswith("_sd")]
+    if not available:
+        raise ValueError(
+            "There is no standard deviation here. Use the Dataset that .spde.predict() or "
+            ".spde.smooth() returned, which holds a 'name_sd' for each field."
+        )
+    if name is None and len(available) > 1:
+        names = [str(other).removesuffix("_sd") for other in available]
+        raise ValueError(f"Name one of {cf.listed(names)}, as in .spde.plot.sd({names[0]!r}).")
+    name = available[0] if name is None else f"{name}_sd" if f"{name}_sd" in ds else name
+    if name not in available:
+        raise ValueError(f"{name!r} has no standard deviation; there are {cf.listed(available)}.")
+    if find_space(ds, name, coords).pair.y is not None:
+        options.setdefault("cmap", _SD_COLOURS)
+    return field(ds, name, coords, **options)
+
+
+def wind(
+    ds: xr.Dataset, u: Hashable, v: Hashable, coords: Any = None, arrows: int = 24, **options: Any
+) -> Any:
+    if arrows < 1:
+        raise ValueError(f"arrows= is the number of arrows across the map, not {arrows!r}.")
+    found = find_wind(ds, u, v)
+    space = find_space(ds, found.u, coords)
+    if space.pair.y is None:
+        raise ValueError("Wind vectors need two horizontal coordinates: name them with coords=.")
+    facets = _take(options, _FACETS)
+    us, vs = (slices_of(ds[name], space, **facets) for name in (found.u, found.v))
+    speed = replace(us, values=np.hypot(us.values, vs.values))
+    units = ds[found.u].attrs.get("units", "")
+    general = ("projection", "ax", "figsize", "cmap", "norm", "vmin", "vmax", "robust")
+    shading = {"cmap": _SPEED_COLOURS} | _take(options, (*general, "add_colorbar"))
+    if "norm" not in shading:
+        shading.setdefault("vmin", 0.0)
+    drawn = _draw([space], speed, with_units("Wind speed", units), keyed=True, **shading)
+
+    moving = speed.values[speed.values > 0]
+    fastest = np.percentile(moving, 98) if moving.size else 1.0
+    count = max(1, round(arrows / speed.columns**0.4))
+    pen = Arrows(drawn.canvas, found.grid_relative, count, fastest)
+    quivers = [
+        pen.draw(ax, *components, **options)
+        for ax, *components in zip(drawn.axes, us.values, vs.values, strict=True)
+    ]
+    if keyed := [quiver for quiver in quivers[speed.columns - 1 :] if quiver.N]:
+        pen.add_key(keyed[0], plain(units))
+    return _result(quivers, speed)
+
+
+def compare(
+    ds: xr.Dataset,
+    prediction: Any,
+    name: Hashable | None,
+    coords: Any = None,
+    row: Hashable | None = None,
+    **options: Any,
+) -> Any:
+    if not isinstance(prediction, xr.Dataset | xr.DataArray) or (
+        "xspde_format_version" in prediction.attrs
+    ):
+        raise TypeError(
+            "compare takes the result of .spde.predict() first, then a variable's name."
+        )
+    if _take(options, _FACETS):
+        raise ValueError("compare uses its columns for data and prediction: facet with row=.")
+    predicted = as_dataset(prediction)
+    shared = [other for other in predicted.data_vars if other in ds.data_vars]
+    name = one_field(ds, shared[0] if name is None and len(shared) == 1 else name, coords)
+    if isinstance(prediction, xr.DataArray):
+        twin = next(iter(predicted.data_vars))
+    else:
+        twin = name
+        cf.require_variable(predicted, name, "predicted variable")
+    own_coords = {key: n for key, n in (coords or {}).items() if n in predicted.variables}
+    spaces = [find_space(ds, name, coords), find_space(predicted, twin, own_coords)]
+    data, estimate = ds[name], _matching(predicted[twin], ds[name], spaces)
+    if len({array.attrs.get("units") for array in (data, estimate)} - {None}) > 1:
+        raise ValueError(
+            f"The data are in {data.units}, but the prediction is in {estimate.units}: convert one."
+        )
+    pair = [slices_of(array, s, row=row) for array, s in zip((data, estimate), spaces, strict=True)]
+    values = [part.values[i] for i in range(len(pair[0].titles)) for part in pair]
+    titles = [
+        f"{kind}, {title}" if title else kind
+        for title in pair[0].titles
+        for kind in ("Data", "Prediction")
+    ]
+    slices = Slices(values, titles, 2, pair[0].heading)
+    return _draw(spaces, slices, label(data, 40), **options).axes[0].figure
+
+
+def _matching(estimate: xr.DataArray, data: xr.DataArray, spaces: list[Space]) -> xr.DataArray:
+    """The part of a prediction that is about the same times, levels and members as the data."""
+    for key, coordinate in data.coords.items():
+        if key in spaces[0].variables or key in spaces[1].variables or key not in estimate.coords:
+            continue
+        if key in estimate.dims and key not in spaces[1].dims:
+            if estimate[key].variable.equals(coordinate.variable):
+                continue
+            try:
+                estimate = estimate.sel({key: coordinate.values})
+                continue
+            except KeyError:
+                pass
+        elif estimate[key].size != 1 or coordinate.size != 1 or np.array_equal(estimate[key].values.ravel(), coordinate.values.ravel()) or coordinate.isnull().all():
+            continue
+        raise ValueError(
+            f"The prediction does not hold the data's {key!r}: select the same in both."
+        )
+    return estimate
+
+
+def one_field(ds: xr.Dataset, name: Hashable | None, coords: Any) -> Hashable:
+    """``name``, verified, or the only field that is not another's standard deviation."""
+    names = field_names(ds, name, coords)
+    names = [n for n in names if not any(n == f"{other}_sd" for other in names)]
+    if len(names) > 1:
+        raise ValueError(f"Name one variable of {cf.listed(names)}, as in ({names[0]!r}).")
+    return names[0]
+
+
+def _take(options: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    return {key: options.pop(key) for key in keys if key in options}
+
+
+def _result(artists: list[Any], slices: Slices) -> Any:
+    return artists[0].figure if any(slices.titles) else artists[0]
+
+
+def _draw(
+    spaces: list[Space],
+    slices: Slices,
+    bar_label: str,
+    *,
+    keyed: bool = False,
+    projection: Any = None,
+    ax: Any = None,
+    figsize: tuple[float, float] | None = None,
+    add_colorbar: bool = True,
+    **style: Any,
+) -> _Drawn:
+    """Draw each slice in a panel. The panels take their spaces in turn from ``spaces``."""
+    count, columns = len(slices.titles), slices.columns
+    given = [None] * count if ax is None else make_panels(count, columns, 1, None, ax, None)
+    # The last space sets the projection: that of a prediction, if there is one.
+    main = Canvas(spaces[-1], projection, given[0])
+    made = {(id(spaces[-1]), main.projection): Cells(main)}
+    cells = []
+    for index, panel in enumerate(given):
+        space = spaces[index % len(spaces)]
+        chosen = main.projection if panel is None else getattr(panel, "projection", None)
+        if (id(space), chosen) not in made:
+            made[id(space), chosen] = Cells(Canvas(space, chosen, panel))
+        cells.append(made[id(space), chosen])
+    view = cells[len(spaces) - 1].view
+    if len(spaces) > 1 and cells[0].canvas.projection == cells[1].canvas.projection:
+        if cells[0].kind != "dots" or cells[1].kind == "dots":
+            corners = np.concatenate([cells[0].view, view])
+        else:  # Without the margin that dots have on their own.
+            corners = np.concatenate([cells[0].canvas.xy, view])
+        view = cells[0].view = cells[1].view = main.view(corners, margin=0)
+    aspect = main.aspect(view)
+    axes = make_panels(count, columns, aspect, main.projection, ax, figsize)
+
+    is_curve = cells[0].kind == "curve"
+    colours, extend = ({}, "neither") if is_curve else _colours(slices.values, style)
+    artists = []
+    for index, (panel, shapes, values) in enumerate(zip(axes, cells, slices.values, strict=True)):
+        artists.append(shapes.draw(panel, values, **colours | style))
+        left = ax is not None or index % columns == 0
+        shapes.canvas.decorate(panel, left, ax is not None or index + columns >= count)
+        if is_curve and left:
+            panel.set_ylabel(bar_label)
+        if is_curve and index and ax is None:
+            panel.sharey(axes[0])
+    set_titles(axes, slices, ax is None, keyed)
+    if add_colorbar and not is_curve:
+        below = has_bar_below(aspect, -(-count // columns), columns)
+        placement = {"location": "bottom", "shrink": 0.6} if below else {"location": "right"}
+        axes[0].figure.colorbar(
+            artists[0], ax=axes, label=bar_label, extend=extend, aspect=30, pad=0.03, **placement
+        )
+    return _Drawn(axes, artists, main)
+
+
+def _colours(panels: Sequence[Array] | Array, style: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Take the colour keywords from ``style``; give one scale for all panels, and its arrow ends."""
+    values = np.concatenate([values[np.isfinite(values)] for values in panels])
+    values = values if values.size else np.array([0.0, 1.0])
+    cmap, norm, vmin, vmax = (style.pop(key, None) for key in ("cmap", "norm", "vmin", "vmax"))
+    low, high = np.percentile(values, [2, 98] if style.pop("robust", False) else [0, 100])
+    if norm is not None:
+        if not isinstance(norm, Normalize) or vmin is not None or vmax is not None:
+            raise ValueError(
+                "norm= takes a matplotlib.colors.Normalize, with its own vmin and vmax."
+            )
+        norm.autoscale_None(values)
+    else:
+        # Rain a little below zero is no reason for a diverging scale.
+        is_signed = min(-low, high) > 0.1 * max(-low, high)
+        if is_signed and vmin is None and vmax is None:
+            low, high = -max(-low, high), max(-low, high)
+        norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
+        if cmap is None and norm.vmin == -norm.vmax != 0:  # type: ignore[operator]
+            cmap = "RdBu_r"
+    ends = int(values.min() < norm.vmin) + 2 * int(values.max() > norm.vmax)
+    return {"cmap": cmap, "norm": norm}, ("neither", "min", "max", "both")[ends]

@@ -1,0 +1,65 @@
+"""The finite-element mesh with the observations on it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from xspde.labels.fields import field_names
+from xspde.labels.space import find_space
+from xspde.plot.canvas import Canvas
+from xspde.plot.panels import make_panels
+
+
+def mesh(
+    ds: xr.Dataset,
+    name: Hashable | None,
+    model: Any,
+    given: Any,
+    coords: Any,
+    geometry: str | None,
+    projection: Any = None,
+    ax: Any = None,
+    figsize: tuple[float, float] | None = None,
+    **style: Any,
+) -> LineCollection:
+    from xspde.labels.spatial import mesh_of
+
+    name = field_names(ds, name, coords)[0]
+    space = find_space(ds, name, coords, geometry)
+    built = mesh_of(ds, name, model=model, mesh=given, coords=coords, geometry=geometry)
+    canvas = Canvas(space, projection, ax)
+    vertices = np.asarray(built.vertices, dtype=float).reshape(len(built.vertices), -1)
+    places = None if canvas.projection is None else space.to_lon_lat(vertices)
+    if space.pair.y is None:
+        x = vertices[:, 0] / (space.scale or (1.0,))[0]
+        segments = np.stack([np.column_stack([x, np.full(x.size, y)]) for y in (-1, 1)], axis=1)
+    else:
+        if places is None:
+            places = vertices / space.scale
+        corners = np.asarray(built.triangles)
+        edges = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], -1).reshape(-1, 2), axis=1)
+        edges = edges[np.unique(edges @ [len(vertices), 1], return_index=True)[1]]
+        edges = edges[~canvas.torn(places[edges[:, 0]], places[edges[:, 1]])]
+        segments = canvas.project(places)[edges]
+
+    view = canvas.view(segments.reshape(-1, 2), margin=0.02)
+    (ax,) = make_panels(1, 1, canvas.aspect(view), canvas.projection, ax, figsize)
+    canvas.frame(ax, view)
+    width = np.clip(40 / np.sqrt(len(segments)), 0.08, 0.7)
+    lines = LineCollection(segments, **{"color": "tab:blue", "linewidth": width} | style)
+    ax.add_collection(lines, autolim=False)
+
+    first = ds[name].isel({dim: 0 for dim in ds[name].dims if dim not in space.dims})
+    observed = first.notnull().transpose(*space.dims).values.ravel() & ~np.isnan(canvas.xy[:, 0])
+    size = np.clip(4000 / max(observed.sum(), 1), 0.15, 14)
+    Axes.scatter(ax, *canvas.xy[observed].T, s=size, color="tab:red", linewidths=0, zorder=4)
+    if space.pair.y is None:
+        ax.set(ylim=(-4, 4), yticks=[])
+    canvas.decorate(ax)
+    title = f"{len(vertices):,} mesh nodes, {observed.sum():,} observations"
+    ax.set_title(title, fontsize="medium", y=1.0)
+    return lines
