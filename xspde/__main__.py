@@ -33,7 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _run(arguments)
         except (OSError, ValueError, TypeError, MemoryError) as error:
-            _say("error", error)
+            _say(
+                "error", f"{error} Here that is --coords X Y." if "coords=" in str(error) else error
+            )
             return 1
         except KeyboardInterrupt:
             _say("error", "interrupted")

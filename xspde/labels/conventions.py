@@ -161,7 +161,12 @@ def is_layer_dim(ds: xr.Dataset, dim: Hashable) -> bool:
 
 def bounds_names(ds: xr.Dataset) -> set[Hashable]:
     """The variables that hold the edges of cells."""
-    names: set[Hashable] = {n for n in ds.variables if _BOUNDS_NAMES.fullmatch(str(n).lower())}
+    names: set[Hashable] = {
+        name
+        for name, variable in ds.variables.items()
+        if _BOUNDS_NAMES.fullmatch(str(name).lower())
+        and any(dim not in ds.variables or ds.sizes[dim] == 2 for dim in variable.dims)
+    }
     for variable in ds.variables.values():
         names.update(text(variable, key) for key in ("bounds", "climatology"))
     return names - {""}

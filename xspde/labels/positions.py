@@ -118,6 +118,8 @@ def _detected_pairs(ds: xr.Dataset, name: Hashable | None, found: Candidates) ->
         xs, ys = found.get((kind, "x")), found.get((kind, "y"))
         if not (xs and ys):
             continue
+        if kind == "cartesian" and xs[0] in ds.dims and not any(_is_label(ds, y) for y in ys):
+            continue  # The "y" of y(x) is a field on a line.
         located = any(pair.dims(ds) for pair in pairs.values())
         try:
             pairs[kind] = Pair(kind, _best(ds, name, xs, "x"), _best(ds, name, ys, "y"))
@@ -125,6 +127,10 @@ def _detected_pairs(ds: xr.Dataset, name: Hashable | None, found: Candidates) ->
             if not located:  # Beside longitude and latitude, other axes are optional.
                 raise
     return pairs
+
+
+def _is_label(ds: xr.Dataset, name: Hashable) -> bool:
+    return name in ds.coords or cf.declares_role(ds.variables[name])
 
 
 def _stated_pair(
@@ -179,6 +185,7 @@ def _line(
         for key, names in found.items()
         for other in names
         if ds.variables[other].ndim == 1 or (allow_point and ds.variables[other].ndim == 0)
+        if key != ("cartesian", "y") or _is_label(ds, other)
     }
     options = list(dict.fromkeys([*recognised, *others]))
     if len(options) > 1:

@@ -39,7 +39,7 @@ def u_direction(space: Space, places: Array, grid_relative: bool) -> Array:
     if len(space.shape) == 2 and min(space.shape) > 1:
         axis = 0 if _X_DIMENSIONS.fullmatch(str(space.dims[0]).lower()) else 1
         positions = embed(places, "sphere").reshape(*space.shape, 3)
-        return _unit(np.gradient(positions, axis=axis)).reshape(-1, 3)
+        return _unit(np.asarray(np.gradient(positions, axis=axis))).reshape(-1, 3)
     cf.warn(
         "These winds are relative to a grid that the data no longer describe, so they are drawn "
         "as if eastward and northward."
@@ -48,7 +48,7 @@ def u_direction(space: Space, places: Array, grid_relative: bool) -> Array:
 
 
 class Arrows:
-    """Arrows on a canvas, about ``count`` along its longer side, with ``fastest`` as a yardstick."""
+    """Arrows on a canvas, about ``count`` along its longer side, scaled to ``fastest``."""
 
     def __init__(self, canvas: Canvas, grid_relative: bool, count: int, fastest: float) -> None:
         self.canvas, self.count, self.fastest = canvas, count, fastest
@@ -60,7 +60,7 @@ class Arrows:
         vectors = self._on_axes(chosen, u[chosen], v[chosen])
         view = np.abs([np.diff(ax.get_xlim())[0], np.diff(ax.get_ylim())[0]])
         side = "width" if self.canvas.aspect(np.array([0 * view, view])) <= 1 else "height"
-        defaults = {
+        defaults: dict[str, Any] = {
             "scale": self.fastest * self.count / 1.2,
             "scale_units": side,
             "units": side,

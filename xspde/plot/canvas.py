@@ -159,7 +159,7 @@ class Canvas:
 
     def _seen(self, view: Array) -> Array:
         """A lattice of the places that are in view."""
-        lattice = np.stack(np.meshgrid(*np.linspace(*view, 9).T), axis=-1).reshape(-1, 2)
+        lattice = np.stack(np.meshgrid(*np.linspace(view[0], view[1], 9).T), axis=-1).reshape(-1, 2)
         places = self.unproject(lattice)
         return places[~np.isnan(places).any(axis=1)]
 
@@ -167,7 +167,7 @@ class Canvas:
         key = view.tobytes()
         if key not in self._coasts:
             seen = embed(self._seen(view), "sphere")
-            span_km = np.linalg.norm(np.ptp(seen, axis=0)) if len(seen) else np.inf
+            span_km = float(np.linalg.norm(np.ptp(seen, axis=0))) if len(seen) else np.inf
             places = coastlines(span_km)
             if span_km < EARTH_RADIUS_KM:
                 # Keep the surroundings too, for a user who widens the view.

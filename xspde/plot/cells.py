@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import PathCollection
 from matplotlib.image import AxesImage
 from scipy.spatial import KDTree
 
@@ -56,15 +58,17 @@ class Cells:
         if self.kind == "dots":
             shown = np.isfinite(values) & ~np.isnan(xy[:, 0])
             size = np.clip(0.35 * np.prod(ax.bbox.size) / ax.figure.dpi**2 * 72**2 / len(xy), 3, 45)
-            style = {"s": size, "linewidths": 0.2, "edgecolors": "0.3", "zorder": 4} | style
-            return Axes.scatter(ax, *xy[shown].T, c=values[shown], **style)
+            dot = {"s": size, "linewidth": 0.2, "edgecolor": "0.3", "zorder": 4}
+            style = dot | normalize_kwargs(style, PathCollection)
+            return Axes.scatter(ax, xy[shown, 0], xy[shown, 1], c=values[shown], **style)
         if self.corners is None:
             return ax.add_image(_CellImage(ax, self, values, **style))
         grid = values.reshape(self.canvas.space.shape)
         if self.canvas.space.native.rectilinear:
             grid = grid[np.ix_(self._axes[1][1], self._axes[0][1])]
         x, y = np.moveaxis(self.corners, -1, 0)
-        return Axes.pcolormesh(ax, x, y, grid, **{"rasterized": True} | style)
+        style.setdefault("rasterized", True)
+        return Axes.pcolormesh(ax, x, y, grid, **style)
 
     @functools.cached_property
     def _axes(self) -> list[tuple[Array, Array]]:
@@ -145,8 +149,8 @@ class Cells:
 
     def _cell_of_pixels(self, extent: tuple[float, ...], width: int, height: int) -> Array:
         """The site that each pixel shows, or -1."""
-        x = np.linspace(*extent[:2], 2 * width + 1)[1::2]
-        y = np.linspace(*extent[2:], 2 * height + 1)[1::2]
+        x = np.linspace(extent[0], extent[1], 2 * width + 1)[1::2]
+        y = np.linspace(extent[2], extent[3], 2 * height + 1)[1::2]
         places = self.canvas.unproject(Sites("plane", x, y, True).points())
         seen = ~np.isnan(places).any(axis=1)
         cells = np.full(len(places), -1)
@@ -176,7 +180,8 @@ class _CellImage(AxesImage):
     """An image that is made again for each view and resolution, so that zooming stays sharp."""
 
     def __init__(self, ax: Any, cells: Cells, values: Array, **style: Any) -> None:
-        super().__init__(ax, **{"origin": "lower", "interpolation": "nearest"} | style)
+        style = {"origin": "lower", "interpolation": "nearest"} | style
+        super().__init__(ax, **style)
         self._cells, self._values = cells, np.append(values, np.nan)
         self.set_clip_path(ax.patch)
         self._resample_to(np.array([200, 200]))

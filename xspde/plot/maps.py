@@ -73,7 +73,8 @@ def wind(
     speed = replace(us, values=np.hypot(us.values, vs.values))
     units = ds[found.u].attrs.get("units", "")
     general = ("projection", "ax", "figsize", "cmap", "norm", "vmin", "vmax", "robust")
-    shading = {"cmap": _SPEED_COLOURS} | _take(options, (*general, "add_colorbar"))
+    shading = _take(options, (*general, "add_colorbar"))
+    shading.setdefault("cmap", _SPEED_COLOURS)
     if "norm" not in shading:
         shading.setdefault("vmin", 0.0)
     drawn = _draw([space], speed, with_units("Wind speed", units), keyed=True, **shading)
@@ -136,21 +137,19 @@ def compare(
 def _matching(estimate: xr.DataArray, data: xr.DataArray, spaces: list[Space]) -> xr.DataArray:
     """The part of a prediction that is about the same times, levels and members as the data."""
     for key, coordinate in data.coords.items():
-        if key in spaces[0].variables or key in spaces[1].variables or key not in estimate.coords:
+        if key not in estimate.coords or any(key in space.variables for space in spaces):
             continue
+        theirs = estimate[key]
         if key in estimate.dims and key not in spaces[1].dims:
-            if estimate[key].variable.equals(coordinate.variable):
+            if theirs.variable.equals(coordinate.variable):
                 continue
-            try:
+            if coordinate.ndim <= 1 and np.isin(coordinate.values, theirs.values).all():
                 estimate = estimate.sel({key: coordinate.values})
                 continue
-            except KeyError:
-                pass
-        elif estimate[key].size != 1 or coordinate.size != 1 or np.array_equal(estimate[key].values.ravel(), coordinate.values.ravel()) or coordinate.isnull().all():
+        elif theirs.size != 1 or coordinate.size != 1:
             continue
-        raise ValueError(
-            f"The prediction does not hold the data's {key!r}: select the same in both."
-        )
+        if not theirs.variable.squeeze().equals(coordinate.variable.squeeze()):
+            raise ValueError(f"The prediction lacks the data's {key!r}: select the same in both.")
     return estimate
 
 
@@ -228,7 +227,7 @@ def _draw(
 
 
 def _colours(panels: Sequence[Array] | Array, style: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-    """Take the colour keywords from ``style``; give one scale for all panels, and its arrow ends."""
+    """Take the colour keywords from ``style``; give one scale for all panels, and its ends."""
     values = np.concatenate([values[np.isfinite(values)] for values in panels])
     values = values if values.size else np.array([0.0, 1.0])
     cmap, norm, vmin, vmax = (style.pop(key, None) for key in ("cmap", "norm", "vmin", "vmax"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection
 
 from xspde.labels.fields import field_names
@@ -50,13 +51,15 @@ def mesh(
     (ax,) = make_panels(1, 1, canvas.aspect(view), canvas.projection, ax, figsize)
     canvas.frame(ax, view)
     width = np.clip(40 / np.sqrt(len(segments)), 0.08, 0.7)
-    lines = LineCollection(segments, **{"color": "tab:blue", "linewidth": width} | style)
+    style = {"color": "tab:blue", "linewidth": width} | normalize_kwargs(style, LineCollection)
+    lines = LineCollection(list(segments), **style)
     ax.add_collection(lines, autolim=False)
 
     first = ds[name].isel({dim: 0 for dim in ds[name].dims if dim not in space.dims})
     observed = first.notnull().transpose(*space.dims).values.ravel() & ~np.isnan(canvas.xy[:, 0])
     size = np.clip(4000 / max(observed.sum(), 1), 0.15, 14)
-    Axes.scatter(ax, *canvas.xy[observed].T, s=size, color="tab:red", linewidths=0, zorder=4)
+    x, y = canvas.xy[observed].T
+    Axes.scatter(ax, x, y, s=size, color="tab:red", linewidths=0, zorder=4)
     if space.pair.y is None:
         ax.set(ylim=(-4, 4), yticks=[])
     canvas.decorate(ax)

@@ -1,0 +1,76 @@
+import cartopy.crs as ccrs
+import numpy as np
+import pytest
+import xarray as xr
+from file_layouts import cordex, lambert, regular, wrf
+from numpy.testing import assert_allclose
+
+import xspde  # noqa: F401
+
+
+def blowing(ds, u, v, names=("u", "v")):
+    ones = xr.ones_like(ds.t).assign_attrs(units="m/s")
+    parts = {name: ones.copy(data=ones.values * s) for name, s in zip(names, (u, v), strict=True)}
+    return ds.drop_vars("t").assign(parts)
+
+
+def angles(quiver):
+    return np.degrees(np.arctan2(quiver.V, quiver.U))
+
+
+def test_arrows_have_the_winds_direction_and_speed():
+    quiver = blowing(regular(), 3, 4).spde.plot.wind()
+    assert_allclose(angles(quiver), np.degrees(np.arctan2(4, 3)), atol=0.2)
+    assert_allclose(np.hypot(quiver.U, quiver.V), 5)
+    shading = quiver.axes.collections[0]
+    assert_allclose(shading.get_array(), 5)
+    assert shading.colorbar.ax.get_ylabel() == "Wind speed [m/s]"
+
+
+def test_a_southerly_points_at_the_north_pole():
+    quiver = blowing(regular(np.arange(0, 360, 5), np.arange(60, 90, 2)), 0, 1).spde.plot.wind()
+    inward = -np.array([quiver.X, quiver.Y]) / np.hypot(quiver.X, quiver.Y)
+    assert_allclose([quiver.U, quiver.V], inward, atol=1e-3)
+
+
+def test_a_westerly_stays_westerly_at_the_maps_edge():
+    ds = blowing(regular(np.arange(-180, 181, 30), np.arange(-60, 61, 30)), 1, 0)
+    assert_allclose(angles(ds.spde.plot.wind(projection=ccrs.PlateCarree())), 0, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "ds",
+    [
+        lambert(true_positions=False),
+        lambert().drop_vars("crs"),
+        lambert().isel(x=slice(None, None, -1)).transpose(),
+        wrf().isel(Time=0)[["T2"]].rename(T2="t"),
+        wrf().isel(Time=0)[["T2"]].rename(T2="t").transpose(),
+    ],
+)
+def test_grid_relative_winds_are_turned_by_the_meridians_convergence(ds):
+    mercator = ccrs.Mercator()
+    quiver = blowing(ds, 1, 0, ("x_wind", "y_wind")).spde.plot.wind(projection=mercator)
+    lon = ccrs.Geodetic().transform_points(mercator, quiver.X, quiver.Y)[:, 0]
+    assert_allclose(angles(quiver), np.sin(np.radians(50)) * (10 - lon), atol=0.4)
+    assert angles(quiver).max() > 10
+
+
+def test_only_grid_relative_winds_follow_a_rotated_grid():
+    along = blowing(cordex(), 1, 0, ("x_wind", "y_wind")).spde.plot.wind()
+    assert_allclose(angles(along), 0, atol=0.3)
+    assert np.ptp(angles(blowing(cordex(), 1, 0).spde.plot.wind())) > 30
+
+
+def test_arrows_are_thinned_and_skip_gaps():
+    ds = blowing(regular(np.arange(0, 20, 0.25), np.arange(0, 20, 0.25)), 1, 1)
+    assert ds.spde.plot.wind(arrows=10).N == 100
+    assert ds.where(ds.lon < 10).spde.plot.wind(arrows=10).N == 50
+
+
+def test_calm_air_and_plain_axes():
+    calm = blowing(regular(), 0, 0).spde.plot.wind()
+    calm.figure.canvas.draw()
+    assert not calm.U.any()
+    quiver = blowing(regular().rename(lon="x", lat="y"), -1, 1).spde.plot.wind()
+    assert_allclose(angles(quiver), 135)

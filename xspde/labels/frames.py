@@ -1,0 +1,175 @@
+"""From a file's own coordinates to the sites that engines work on, for each kind of frame."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.geometry.axes import longitude_axis
+from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites
+from xspde.labels import charts
+from xspde.labels import conventions as cf
+from xspde.labels.positions import Positions
+
+if TYPE_CHECKING:
+    from xspde.labels.space import Space
+
+_KM_PER_DEGREE = np.pi * EARTH_RADIUS_KM / 180
+_FLAT_ENOUGH_TO_FIT = 0.03
+_FLAT_ENOUGH_TO_BE_A_GRID = 0.25
+_SAMPLES_PER_AXIS = 24
+
+
+def with_sites(space: Space) -> Space:
+    """Complete a space that so far knows only its native coordinates."""
+    if space.pair.y is None:
+        return _on_line(space)
+    if space.frame == "cartesian":
+        return _on_plane(space)
+    if space.frame == "geographic":
+        return _on_sphere(space)
+    space = _with_chart(space)
+    return _on_sphere(space) if space.frame == "rotated" else _on_projection(space)
+
+
+def point_sites(manifold: Manifold, points: Array) -> Sites:
+    return Sites(manifold, points[:, 0].copy(), points[:, 1].copy())
+
+
+def points_along(at: Positions, dims: tuple[Hashable, ...]) -> Array:
+    points = Sites("sphere", at.x, at.y, at.rectilinear).points().reshape(*at.shape, 2)
+    return points.transpose(*map(at.dims.index, dims), len(dims)).reshape(-1, 2)
+
+
+def _scaled(space: Space, scale: tuple[float, float], units: str) -> Space:
+    native = space.native
+    sites = replace(native, x=native.x * scale[0], y=native.y * scale[1])
+    grid = sites if sites.rectilinear else None
+    return replace(space, sites=sites, grid=grid, scale=scale, length_units=units)
+
+
+def _on_line(space: Space) -> Space:
+    pair = space.pair
+    if space.geometry != "plane" and pair.kind == "meridian":
+        in_radians = cf.units(space.variables[pair.x]).startswith("rad")
+        return _scaled(space, (EARTH_RADIUS_KM if in_radians else _KM_PER_DEGREE, 1.0), "km")
+    if space.geometry != "plane" and pair.kind != "cartesian":
+        raise ValueError(
+            f"{pair.x!r} is a longitude without a latitude, so distances are unknown. Add one with "
+            "assign_coords(latitude=...), or pass geometry='plane' to work in degrees."
+        )
+    return _scaled(space, (1.0, 1.0), cf.text(space.variables[pair.x], "units"))
+
+
+def _on_plane(space: Space) -> Space:
+    x, y = (space.variables[name] for name in space.pair.names)
+    ratio = 1.0
+    if cf.units(x) in cf.METRES and cf.units(y) in cf.METRES:
+        ratio = cf.METRES[cf.units(y)] / cf.METRES[cf.units(x)]
+    return _scaled(space, (1.0, ratio), cf.text(x, "units"))
+
+
+def _on_sphere(space: Space) -> Space:
+    native = space.native
+    if space.geometry == "plane":
+        sites = replace(native, x=_unbroken(native.x))
+        grid = sites if sites.rectilinear else None
+        return replace(space, sites=sites, grid=grid, length_units="degrees")
+    sites = replace(native, manifold="sphere")
+    if space.frame == "rotated" and space.true_points is not None and space.chart is None:
+        return replace(space, sites=point_sites("sphere", space.true_points), scale=None)
+    return replace(space, sites=sites, grid=sites if sites.rectilinear else _implied_grid(space))
+
+
+def _unbroken(longitudes: Array) -> Array:
+    """Longitudes without a jump of 360 inside the region, for use as a Cartesian axis."""
+    known = longitudes[~np.isnan(longitudes)]
+    if np.ptp(known) <= 180 or (axis := longitude_axis(known)).periodic:
+        return longitudes
+    if np.ptp(axis.values) > np.ptp(known) - 1e-3:
+        return longitudes
+    west = (axis.values[0] + 180) % 360 - 180 - 1e-3
+    return longitudes - 360 * np.floor((longitudes - west) / 360)
+
+
+def _implied_grid(space: Space) -> Sites | None:
+    """The plane of a curvilinear grid whose cells are all much alike, as WRF's are."""
+    if len(space.shape) != 2 or min(space.shape) < 2 or np.isnan(space.native.x).any():
+        return None
+    y, x = (np.arange(size, dtype=float) for size in space.shape)
+    scale, error = charts.map_scale(x, y, space.native.points().reshape(*space.shape, 2))
+    if error > _FLAT_ENOUGH_TO_BE_A_GRID:
+        return None
+    return Sites("plane", x * scale[0], y * scale[1], rectilinear=True)
+
+
+def _sample(space: Space) -> tuple[Array, Array, Array]:
+    """A coarse copy of a grid: its two axes and the flat index of each of its points."""
+    rows, columns = (
+        first[np.unique(np.linspace(0, first.size - 1, _SAMPLES_PER_AXIS).round().astype(int))]
+        for first in (np.unique(a, return_index=True)[1] for a in (space.native.y, space.native.x))
+    )
+    index = (rows[:, None] * space.shape[1] + columns).ravel()
+    return space.native.x[columns], space.native.y[rows], index
+
+
+def _with_chart(space: Space) -> Space:
+    """Use the grid mapping if it agrees with the file's true positions; else recover one."""
+    chart: charts.Chart | None = None
+    if space.crs is not None:
+        unit = np.ones(2)
+        if space.frame == "projected":
+            mapping = space.variables[space.grid_mapping]
+            unit[:] = [
+                charts.crs_units(space.crs, mapping, space.variables[n]) for n in space.pair.names
+            ]
+        chart = charts.DeclaredChart(space.crs, unit)
+    if space.true_points is None:
+        return replace(space, chart=chart)
+    x, y, index = _sample(space)
+    own, true = Sites("plane", x, y, True).points(), space.true_points[index]
+    known = ~np.isnan(true).any(axis=1)
+    own, true = own[known], true[known]
+    if len(own) < 4:
+        return replace(space, chart=chart)
+    tolerance = 0.005 * charts.separation_km(true, true[0]).max()
+
+    def agrees(candidate: charts.Chart) -> bool:
+        return bool(np.all(charts.separation_km(candidate.to_lon_lat(own), true) < tolerance))
+
+    if chart is not None and agrees(chart):
+        return replace(space, chart=chart)
+    recover = charts.RecoveredRotation if space.frame == "rotated" else charts.RecoveredProjection
+    try:
+        chart = recover(own, true)
+    except np.linalg.LinAlgError:
+        return replace(space, chart=None, crs=None)
+    return replace(space, chart=chart if agrees(chart) else None, crs=None)
+
+
+def _on_projection(space: Space) -> Space:
+    if space.chart is None and space.true_points is None:
+        x_km, y_km = (
+            cf.METRES.get(cf.units(space.variables[name]), 1.0) / 1000 for name in space.pair.names
+        )
+        return _scaled(space, (x_km, y_km), "km")
+    grid = None
+    if space.native.rectilinear and space.chart is not None:
+        x, y, index = _sample(space)
+        if space.true_points is None:
+            true = space.chart.to_lon_lat(Sites("plane", x, y, True).points())
+        else:
+            true = space.true_points[index]
+        scale, error = charts.map_scale(x, y, true.reshape(y.size, x.size, 2))
+        flat = _scaled(space, (float(scale[0]), float(scale[1])), "km")
+        is_flat = space.geometry is None and error <= _FLAT_ENOUGH_TO_FIT
+        if is_flat or (space.geometry == "plane" and np.isfinite(error)):
+            return flat
+        grid = flat.grid if np.isfinite(error) else None
+    points = space.lon_lat()
+    assert points is not None
+    return replace(space, sites=point_sites("sphere", points), grid=grid, scale=None)
