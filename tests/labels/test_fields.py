@@ -9,6 +9,9 @@ from xspde.labels.fields import field_names
 def test_ancillaries_are_not_fields():
     ds = regular().expand_dims(time=[0, 1], lev=[1, 2, 3])
     ds["count"] = ds.t.astype(int)
+    ds["area"] = ds.t.copy()
+    ds.t.attrs["cell_measures"] = "area: area"
+    ds["neighbours"] = ds["count"].assign_attrs(cf_role="face_face_connectivity")
     ds["remark"] = ds.t.astype(str)
     ds["edges"] = (("lon", "two"), np.zeros((ds.sizes["lon"], 2)))
     ds["lon"] = ds.lon.assign_attrs(bounds="edges")

@@ -140,6 +140,13 @@ def test_a_mapping_that_contradicts_the_true_positions_is_not_believed():
     assert_allclose(space.to_lon_lat(space.sites.points()), space.lon_lat(), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_mapping_stands_in_for_damaged_true_positions():
+    ds = cordex()
+    ds.lon[:] = 9.97e36
+    assert_values_sit_at_their_positions(ds)
+
+
 def test_a_lost_or_unreadable_mapping_is_named_and_metres_become_kilometres():
     ds = lambert(true_positions=False)
     with pytest.warns(XspdeWarning, match="grid mapping of 't' is missing"):

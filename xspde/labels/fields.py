@@ -41,6 +41,8 @@ def _why_not_a_field(
         return "the bounds of a coordinate"
     if cf.is_grid_mapping(variable):
         return "a grid mapping"
+    if cf.text(variable, "cf_role"):
+        return "an identifier or a part of a mesh's topology"
     if variable.dtype.kind not in "iufb":
         return f"of type {variable.dtype}"
     return None
@@ -48,10 +50,12 @@ def _why_not_a_field(
 
 def _all_fields(ds: xr.Dataset, coords: cf.Coords) -> list[Hashable]:
     bounds = cf.bounds_names(ds)
+    measures = {w for v in ds.variables.values() for w in cf.text(v, "cell_measures").split()}
     names = [
         name
         for name in ds.data_vars
         if ds.variables[name].ndim
+        and name not in measures
         and name not in coords.values()
         and not _why_not_a_field(ds, name, ds.variables[name], bounds)
         and " since " not in cf.units(ds.variables[name])

@@ -251,6 +251,14 @@ def read_positions(
     return Positions(tuple(sizes), tuple(sizes.values()), xs, ys, False)
 
 
+def is_intact(pair: Pair, variables: dict[Hashable, xr.Variable]) -> bool:
+    """Whether every longitude and latitude of a pair is known and possible."""
+    return all(
+        low <= variables[name].values.min() and variables[name].values.max() <= high
+        for name, (low, high) in zip(pair.names, _LIMITS_DEGREES.values(), strict=True)
+    )
+
+
 def _numbers(name: Hashable, variable: xr.Variable, angular: bool) -> xr.Variable:
     values = np.asarray(variable.values, dtype=float)
     units = cf.units(variable)

@@ -11,7 +11,7 @@ from xspde._types import Array
 from xspde.geometry.sites import Sites
 from xspde.labels import charts, frames
 from xspde.labels import conventions as cf
-from xspde.labels.positions import Pair, find_pairs, read_positions, steady
+from xspde.labels.positions import Pair, find_pairs, is_intact, read_positions, steady
 
 Frame = Literal["geographic", "rotated", "projected", "cartesian"]
 
@@ -235,7 +235,8 @@ def _find(
         coords=coords,
         geometry=geometry,
     )
-    if geographic and pair is not geographic:
+    # A grid mapping places every site, so damaged longitudes and latitudes beside it are no loss.
+    if geographic and pair is not geographic and (crs is None or is_intact(geographic, variables)):
         true = read_positions(geographic, variables, True, at.dims)
         space = replace(space, true_points=frames.points_along(true, at.dims))
     return frames.with_sites(space)

@@ -21,6 +21,7 @@ def plain(text: Any) -> str:
 def with_units(name: Any, units: Any, width: int = 48) -> str:
     """An axis label, "name [units]", wrapped to ``width`` letters."""
     lines = textwrap.wrap(str(name), width) or [""]
+    units = None if str(units) == "1" else units  # CF's way to say that there are none.
     if units and len(lines[-1]) + len(str(units)) + 3 > width:
         lines.append(f"[{units}]")
     elif units:
