@@ -2,6 +2,7 @@
 
 from xspde import accessor as accessor
 from xspde import priors
+from xspde.geometry.mesh import Mesh
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 from xspde.status import XspdeWarning
@@ -9,6 +10,7 @@ from xspde.status import XspdeWarning
 __all__ = [
     "Gaussian",
     "Matern",
+    "Mesh",
     "XspdeWarning",
     "priors",
 ]

@@ -14,6 +14,7 @@ class Status(IntEnum):
     RANGE_BELOW_MESH = 5
     RANGE_BEYOND_DOMAIN = 6
     FILL_VALUES_IGNORED = 7
+    COLLINEAR_COVARIATES = 8
 
 
 EXPLANATIONS = {
@@ -31,6 +32,9 @@ EXPLANATIONS = {
     ),
     Status.FILL_VALUES_IGNORED: (
         "undeclared fill values were treated as missing: mask them with .where() to confirm"
+    ),
+    Status.COLLINEAR_COVARIATES: (
+        "a covariate is constant, or a combination of the others, where there are data: drop it"
     ),
 }
 

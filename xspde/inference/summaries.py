@@ -20,32 +20,43 @@ _SLOPE = (_FINE_POWERS[:, :-1] * np.arange(1, 5)) @ _FIT[1:]
 
 
 def summarise(draws: Array, weights: Array | None = None) -> Array:
-    """`STATISTICS`, then the quantiles at `PROBABILITIES`, of one parameter's weighted draws."""
-    weights = np.full(draws.size, 1 / draws.size) if weights is None else weights / weights.sum()
-    order = np.argsort(draws)
-    draws, weights = draws[order], weights[order]
-    if draws[-1] - draws[0] <= 1e-13 * abs(draws[0]):
-        return point_summary(draws[0])
-    mean = weights @ draws
-    sd = np.sqrt(weights @ (draws - mean) ** 2)
-    levels = np.interp(_LEVELS, np.cumsum(weights) - weights / 2, draws)
-    return np.concatenate([[mean, sd], levels[:3], [_mode(levels[3:])], levels[3:]])
+    """`STATISTICS`, then the quantiles at `PROBABILITIES`, of draws along the last axis.
+
+    ``weights`` are for the draws of a single parameter.
+    """
+    if weights is None:
+        draws = np.sort(draws)
+        mean, sd = draws.mean(axis=-1), draws.std(axis=-1)
+        place = np.clip(_LEVELS * draws.shape[-1] - 0.5, 0, draws.shape[-1] - 1)
+        low, high = draws[..., np.floor(place).astype(int)], draws[..., np.ceil(place).astype(int)]
+        levels = low + (high - low) * (place % 1)
+    else:
+        order = np.argsort(draws)
+        draws, weights = draws[order], weights[order] / weights.sum()
+        mean = weights @ draws
+        sd = np.sqrt(weights @ (draws - mean) ** 2)
+        levels = np.interp(_LEVELS, np.cumsum(weights) - weights / 2, draws)
+    quantiles = levels[..., 3:]
+    parts = [mean[..., None], sd[..., None], levels[..., :3], _mode(quantiles), quantiles]
+    is_known = draws[..., -1:] - draws[..., :1] <= 1e-13 * np.abs(draws[..., :1])
+    return np.where(is_known, point_summary(draws[..., 0]), np.concatenate(parts, axis=-1))
 
 
-def point_summary(value: float) -> Array:
+def point_summary(value: Array | float) -> Array:
     """The summary of a parameter that is known exactly."""
-    summary = np.full(SUMMARY_SIZE, float(value))
-    summary[1] = 0.0 if np.isfinite(value) else np.nan
+    summary = np.repeat(np.asarray(value, dtype=float)[..., None], SUMMARY_SIZE, axis=-1)
+    summary[..., 1] = np.where(np.isfinite(value), 0.0, np.nan)
     return summary
 
 
-def _mode(quantiles: Array) -> float:
+def _mode(quantiles: Array) -> Array:
     """The density is the normal one over the slope of the quantiles in the normal score."""
-    central = quantiles[_CENTRAL]
-    positive = central[0] > 0
+    central = quantiles[..., _CENTRAL]
+    positive = central[..., :1] > 0
     # Skewed positive parameters are nearly linear in the score once logged.
-    values = np.log(central) if positive else central
-    curve, slope = _CURVE @ values, _SLOPE @ values
-    cost = _FINE_SCORES**2 / 2 + np.log(np.where(slope > 0, slope, np.inf))
-    best = curve[np.argmin(cost + curve if positive else cost)]
-    return float(np.clip(np.exp(best) if positive else best, quantiles[0], quantiles[-1]))
+    values = np.where(positive, np.log(np.where(positive, central, 1.0)), central)
+    curve, slope = values @ _CURVE.T, values @ _SLOPE.T
+    cost = _FINE_SCORES**2 / 2 + np.log(np.where(slope > 0, slope, np.inf)) + positive * curve
+    best = np.take_along_axis(curve, cost.argmin(axis=-1)[..., None], axis=-1)
+    best = np.where(positive, np.exp(positive * best), best)
+    return np.clip(best, quantiles[..., :1], quantiles[..., -1:])

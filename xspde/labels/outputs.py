@@ -57,12 +57,10 @@ def labelled_field(
         and not set(coord.dims) & set(replaced)
         and set(coord.dims) <= set(values.dims)
     } | dict(carried)
-    order = [dim for dim in field.dims if dim in values.dims]
+    order: list[Any] = [dim for dim in field.dims if dim in values.dims]
     if len(order) < field.ndim:  # on new points, which come last
         order = [dim for dim in order if dim not in replaced]
-        order = [dim for dim in values.dims if dim == "draw"] + order + [...]
-    else:
-        order = [..., *order]
+    order = [*(dim for dim in values.dims if dim == "draw" and dim not in order), *order, ...]
 
     attrs = field_attrs(field)
     mappings = [str(key) for key, coord in carried.items() if "grid_mapping_name" in coord.attrs]

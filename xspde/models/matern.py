@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from xspde.models.base import Model, Parameter, check_parameter
+from xspde.models.base import Model, Parameter, Prior, check_parameter
+from xspde.priors import Normal
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,5 @@ class Matern(Model):
         check_parameter(self, "sigma", 0)
         check_parameter(self, "smoothness", 0.1, 3, closed=True)
         check_parameter(self, "intercept")
+        if isinstance(self.intercept, Prior) and not isinstance(self.intercept, Normal):
+            raise TypeError("The intercept's prior must be xspde.priors.Normal, or None.")

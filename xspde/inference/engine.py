@@ -1,0 +1,61 @@
+"""The contract between the hyperparameter search and the linear algebra of one Gaussian model.
+
+Observations have the covariance s² (A inverse(Q) A' + t I) =: s² Sigma, where Q is the unit field's
+precision and t is the *noise ratio*. An engine knows one mesh and one pattern of missing values. It
+never sees s, nor which of its columns are data and which are covariates.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from xspde._types import Array
+
+
+class Conditioned(Protocol):
+    """An engine at one range and one noise ratio."""
+
+    nbytes: int
+
+    @property
+    def log_determinant(self) -> float:
+        """log |Sigma|."""
+
+    def gram(self, loaded: Any, shared: Array, own: Array) -> Array:
+        """Z' inverse(Sigma) Z for each row of ``own``, where Z is the ``shared`` and its columns."""
+
+    def smooth(self, loaded: Any, columns: Array) -> Array:
+        """The conditional mean of the field at the targets, with each column as the data."""
+
+    def variance(self) -> Array:
+        """The conditional variance of the unit field at the targets."""
+
+    def errors(self, generator: np.random.Generator, count: int) -> Array:
+        """Columns of joint draws of the unit field at the targets, less its conditional mean."""
+
+
+class Engine(Protocol):
+    """``count`` is the number of observations. The likelihood hardly changes as the noise ratio
+    falls below ``floor``, which is about the least eigenvalue of the rest of Sigma."""
+
+    count: int
+    floor: float
+
+    def load(self, columns: Array) -> Any:
+        """Prepare ``(columns, sites)`` values, which are zero at the missing sites."""
+
+    def condition(self, practical_range: float, noise_ratio: float) -> Conditioned:
+        """Factorise. Raises `numpy.linalg.LinAlgError` where precision runs out."""
+
+
+def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
+    """Blocks of left' right, for columns laid out as ``shared`` ones and then groups of ``each``."""
+    rows, groups = len(left), (left.shape[1] - shared) // each
+    gram = np.empty((groups, shared + each, shared + each))
+    across = left[:, :shared].T @ right
+    gram[:, :shared, :shared] = across[:, :shared]
+    gram[:, :shared, shared:] = across[:, shared:].reshape(shared, groups, each).swapaxes(0, 1)
+    gram[:, shared:, :shared] = gram[:, :shared, shared:].swapaxes(1, 2)
+    own = (part[:, shared:].reshape(rows, groups, each) for part in (left, right))
+    gram[:, shared:, shared:] = np.einsum("ngi,ngj->gij", *own)
+    return gram

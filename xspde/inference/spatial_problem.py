@@ -1,0 +1,166 @@
+"""A Matérn model on one set of sites: what is built once, and then shared by every slice."""
+
+import math
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+from xspde._types import Array
+from xspde.geometry.elements import Elements
+from xspde.geometry.meshing import default_elements, is_lattice
+from xspde.geometry.sites import Sites
+from xspde.geometry.sizing import Sizing, diameter
+from xspde.inference.engine import Engine
+from xspde.inference.precision import MaternPrecision, operator_power
+from xspde.inference.readout import Readout
+from xspde.inference.sparse_engine import SparseEngine, SparseSystem
+from xspde.models.likelihoods import Gaussian
+from xspde.models.matern import Matern
+
+# A known range should span this many edges.
+_EDGES_PER_RANGE = 6.0
+
+
+def fixed(parameter: Any) -> float | None:
+    """The number that fixes a parameter, if it is fixed."""
+    return parameter if isinstance(parameter, float) else None
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What the user asked for."""
+
+    model: Matern
+    likelihood: Gaussian
+    method: str = "bayes"
+    covariates_vary: bool = False
+
+    @property
+    def smoothness(self) -> float:
+        assert isinstance(self.model.smoothness, float)
+        return self.model.smoothness
+
+    @property
+    def ratio_is_fixed(self) -> bool:
+        noise = fixed(self.likelihood.noise_sd)
+        return noise == 0 or (noise is not None and fixed(self.model.sigma) is not None)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the field's covariance is known, so that only the mean is estimated."""
+        parameters = self.model.range, self.model.sigma, self.likelihood.noise_sd
+        return all(fixed(parameter) is not None for parameter in parameters)
+
+
+class Discretised:
+    """One mesh, with the engines that work on it."""
+
+    def __init__(
+        self,
+        elements: Elements,
+        smoothness: float,
+        sites: Sites,
+        targets: Sites | None,
+        predicts: bool,
+    ) -> None:
+        self.precision = MaternPrecision(elements, smoothness)
+        self.readout = Readout(self.precision, sites, targets)
+        self._predicts = predicts
+        self._system: SparseSystem | None = None
+        self._lock = threading.Lock()
+
+    def engine(self, observed: Array) -> Engine:
+        with self._lock:
+            if self._system is None:
+                self._system = SparseSystem(self.readout, self._predicts)
+        return SparseEngine(self._system, observed)
+
+
+class SpatialProblem:
+    """It travels to workers as a mesh and a model; each process builds the matrices it needs.
+
+    ``targets`` are where predictions are wanted, if not at the sites. A prediction may use a finer
+    default mesh than the fit did, since the parameters are those of the continuous field.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        sites: Sites,
+        user_mesh: Elements | None = None,
+        *,
+        targets: Sites | None = None,
+        predicts: bool = False,
+    ) -> None:
+        self.spec, self.sites, self.targets, self.predicts = spec, sites, targets, predicts
+        self.diameter = diameter(sites)
+        self._is_default = user_mesh is None
+        known_range = fixed(spec.model.range) or 0.0
+        alpha = operator_power(spec.smoothness, 1 if sites.manifold == "line" else 2)
+        self._sizing = Sizing(max(self.diameter, 2 * known_range), alpha)
+        if known_range:
+            self._sizing = replace(self._sizing, resolution=known_range / _EDGES_PER_RANGE)
+        self.elements = user_mesh or default_elements(sites, self._sizing)
+        self.edges = self.elements.edge_lengths(sites)
+        if predicts and self._is_default:
+            self._sizing = replace(self._sizing, refinement=self._refinement())
+        # The longest edge under a target. Asking for it also refuses a target outside the mesh.
+        self._coarsest = 0.0
+        if targets is not None:
+            self._coarsest = float(self.elements.edge_lengths(targets).max(initial=0))
+        elif not sites.rectilinear:
+            self._coarsest = float(self.edges.max())
+        self._reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("_built", "_lock")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._reset()
+
+    def mesh_level(self, practical_range: float) -> int | None:
+        """Ranges of one level share a mesh. None is for all that need no refining."""
+        level = math.floor(math.log2(practical_range / _EDGES_PER_RANGE / self.diameter) + 0.5)
+        level = max(level, -8)
+        is_fine = self._coarsest / self._sizing.refinement <= 2.0**level * self.diameter
+        return None if is_fine or not self._is_default else level
+
+    def discretised(self, level: int | None = None) -> Discretised:
+        with self._lock:
+            if level not in self._built:
+                elements, sizing = self.elements, self._sizing
+                if level is not None:
+                    resolution = 2.0**level * self.diameter
+                    sizing = replace(sizing, resolution=resolution, targets=self.targets)
+                if level is not None or sizing.refinement > 1:
+                    # A little wider, so that it holds every target that the plain mesh does.
+                    sizing = replace(sizing, buffer=sizing.buffer * (1.1 if self.targets else 1))
+                    elements = default_elements(self.sites, sizing)
+                self._built[level] = Discretised(
+                    elements, self.spec.smoothness, self.sites, self.targets, self.predicts
+                )
+            return self._built[level]
+
+    def _refinement(self) -> float:
+        """A prediction takes five factors, or one, where a fit takes dozens."""
+        if is_lattice(self.sites):
+            if self.targets is None:
+                return 1.0
+            stencils = self.elements.stencils(self.targets, self._sizing.alpha)
+            return 2.0 if stencils is not None and stencils.between.size else 1.0
+        return 2.5 if self.spec.is_fixed else 1.35
+
+    def _reset(self) -> None:
+        self._built: dict[int | None, Discretised] = {}
+        self._lock = threading.Lock()
+
+
+def check_smoothness(model: Matern, sites: Sites) -> None:
+    dimension = 1 if sites.manifold == "line" else 2
+    allowed = [0.5, 1.5, 2.5] if dimension == 1 else [1.0, 2.0, 3.0]
+    if model.smoothness not in allowed:
+        raise ValueError(
+            f"On a {sites.manifold}, smoothness must be one of {allowed}, not {model.smoothness}. "
+            f"Pass model=xspde.Matern(smoothness={allowed[1]})."
+        )

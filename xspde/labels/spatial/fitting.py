@@ -1,0 +1,183 @@
+"""`fit` for spatial models."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspde._types import Array
+from xspde.geometry.mesh import Mesh
+from xspde.inference.matern_fit import fit_block
+from xspde.inference.matern_results import Results
+from xspde.inference.spatial_problem import SpatialProblem, Spec, check_smoothness
+from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, build_fit
+from xspde.labels.slicing import Job, map_slices
+from xspde.labels.spatial import inputs
+from xspde.labels.spatial.inputs import COVARIATE, FIELD, FieldGroup
+from xspde.labels.tasks import StatusReport
+from xspde.models.likelihoods import Gaussian
+from xspde.models.matern import Matern
+
+# The stored name and trailing dimensions of each of `Results`.
+STORED = (
+    ("status", ()),
+    ("log_evidence", ()),
+    ("summary", ("parameter", "summary")),
+    ("design", ("design_point", "parameter")),
+    ("design_weight", ("design_point",)),
+    ("design_covariance", ("design_point", "coefficient", "other_coefficient")),
+)
+
+
+def fit(
+    ds: xr.Dataset,
+    names: Sequence[Hashable],
+    *,
+    model: Matern,
+    likelihood: Gaussian,
+    covariates: Sequence[Hashable],
+    pool: Sequence[Hashable],
+    mesh: Mesh | None,
+    method: str,
+    coords: Any,
+    geometry: str | None,
+) -> xr.Dataset:
+    if method == "mcmc":
+        raise ValueError(
+            "A Matern fit integrates its posterior directly, to better accuracy than sampling "
+            "would give. Use method='bayes'."
+        )
+    if both := [name for name in names if name in covariates]:
+        raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
+    groups = inputs.group_fields(ds, names, coords, geometry)
+    _check_pool(groups, pool)
+    if len({group.space.length_units for group in groups}) > 1:
+        raise ValueError("These variables have lengths in different units. Fit them apart.")
+
+    results, report = {}, StatusReport()
+    for group in groups:
+        spec = Spec(model, likelihood, method)
+        results.update(_fit_group(ds, group, spec, covariates, pool, mesh, report))
+    statuses = [result["status"] for result in results.values()]
+    if all(status.chunks is None for status in statuses):
+        report(np.concatenate([status.values.ravel() for status in statuses]), names)
+
+    options = {
+        "method": method,
+        "covariates": list(map(str, covariates)),
+        "pool": list(map(str, pool)),
+        "coords": dict(coords) if coords else None,
+        "geometry": geometry,
+        "user_mesh": mesh is not None,
+        "length_units": groups[0].space.length_units,
+    }
+    fitted = build_fit(
+        ds,
+        {name: results[name] for name in names},
+        _parameters(ds, covariates, groups[0].space.length_units),
+        Recipe(model, likelihood, options),
+        spanned=[name for group in groups for name in group.space.variables],
+    )
+    return fitted.assign_coords(inputs.mesh_coords(mesh))
+
+
+def _check_pool(groups: list[FieldGroup], pool: Sequence[Hashable]) -> None:
+    available = list(dict.fromkeys(dim for group in groups for dim in group.other_dims))
+    for dim in pool:
+        if dim not in available:
+            raise ValueError(
+                f"pool={dim!r} is not a dimension that can be pooled. Choose from {available}."
+            )
+
+
+def _parameters(
+    ds: xr.Dataset, covariates: Sequence[Hashable], length_units: str
+) -> list[Described]:
+    described = [
+        Described("range", "practical range", length_units),
+        Described("sigma", "marginal standard deviation", FIELD_UNITS),
+        Described("smoothness", "smoothness", "1"),
+        Described("noise_sd", "standard deviation of the noise", FIELD_UNITS),
+        Described("intercept", "intercept", FIELD_UNITS),
+    ]
+    for name in covariates:
+        per = ds.variables[name].attrs.get("units")
+        units = f"{FIELD_UNITS} / ({per})" if per and per != "1" else FIELD_UNITS
+        described.append(Described(f"beta_{name}", f"coefficient of {name}", units))
+    return described
+
+
+def _fit_group(
+    ds: xr.Dataset,
+    group: FieldGroup,
+    spec: Spec,
+    covariates: Sequence[Hashable],
+    pool: Sequence[Hashable],
+    mesh: Mesh | None,
+    report: StatusReport,
+) -> dict[Hashable, dict[str, xr.Variable]]:
+    space = group.space
+    check_smoothness(spec.model, space.sites)
+    pooled = {dim: size for dim, size in group.other_dims.items() if dim in pool}
+    loop = {FIELD: len(group.names)} | {d: n for d, n in group.other_dims.items() if d not in pool}
+    regressors = inputs.covariates_of(ds, covariates, space, group.other_dims)
+    varies = any(dim in group.other_dims for dim in regressors.dims)
+    if varies:
+        regressors = regressors.set_dims({**regressors.sizes, **pooled})
+    spec = Spec(spec.model, spec.likelihood, spec.method, varies)
+    problem = SpatialProblem(spec, space.sites, inputs.elements_of(mesh, space))
+
+    shapes = Results.shapes(len(covariates))
+    pool_size = math.prod(pooled.values())
+    job = Job(
+        "fit",
+        _FitBlock(problem, pool_size, len(covariates), report, tuple(group.names)),
+        (sum(map(math.prod, shapes)),),
+        8 * 5 * pool_size * space.sites.size * (1 + varies * len(covariates)),
+    )
+    packed = map_slices(
+        job,
+        [
+            (group.stacked(ds), (*pooled, *space.dims)),
+            (regressors, (*(pooled if varies else ()), COVARIATE, *space.dims)),
+        ],
+        loop,
+    )
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = {
+        key: xr.Variable(
+            (*loop, *dims),
+            packed[..., end - math.prod(shape) : end].reshape(*loop.values(), *shape),
+        )
+        for (key, dims), shape, end in zip(STORED, shapes, ends, strict=True)
+    }
+    return {
+        name: {key: part.isel({FIELD: index}) for key, part in parts.items()}
+        for index, name in enumerate(group.names)
+    }
+
+
+@dataclass(frozen=True)
+class _FitBlock:
+    problem: SpatialProblem
+    pool_size: int
+    covariate_count: int
+    report: StatusReport
+    names: tuple[Hashable, ...]
+
+    def __call__(self, blocks: list[Array], advance: Callable[[int], None] | None) -> Array:
+        values, covariates = blocks
+        sites = self.problem.sites.size
+        each = self.pool_size if self.problem.spec.covariates_vary else 1
+        results = fit_block(
+            self.problem,
+            values.reshape(len(values), self.pool_size, sites),
+            covariates.reshape(len(covariates), each, self.covariate_count, sites),
+            advance or (lambda count: None),
+        )
+        if advance is None:
+            self.report(results.status, self.names, partial=True)
+        return np.hstack([part.reshape(len(values), -1) for part in results])

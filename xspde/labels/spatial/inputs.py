@@ -1,0 +1,140 @@
+"""What the spatial verbs take from a Dataset: fields that share a space, covariates and a mesh."""
+
+import difflib
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspde.geometry.elements import Elements
+from xspde.geometry.mesh import Mesh
+from xspde.geometry.meshing import user_elements
+from xspde.inference.spatial_problem import SpatialProblem, Spec
+from xspde.labels.space import Space, find_space
+from xspde.limits import MAX_MESH_NODES, require_count, require_memory
+from xspde.models.likelihoods import Gaussian
+from xspde.models.matern import Matern
+
+# Private names for the dimensions along which variables and covariates are stacked.
+FIELD, COVARIATE = "__field__", "__covariate__"
+
+
+@dataclass(frozen=True)
+class FieldGroup:
+    """Variables with the same dimensions and positions, which can share factors."""
+
+    names: list[Hashable]
+    space: Space
+    other_dims: dict[Hashable, int]
+
+    def stacked(self, ds: xr.Dataset) -> xr.Variable:
+        parts = [ds.variables[name] for name in self.names]
+        if any(part.chunks is None for part in parts):
+            needed = 2 * sum(part.nbytes for part in parts)
+            require_memory(needed, "Loading the data", "Open the file lazily, with chunks={}.")
+        return stack_variables(parts, FIELD)
+
+
+def stack_variables(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
+    sizes = {name: size for part in parts for name, size in part.sizes.items()}
+    bare = [xr.Variable(part.dims, part.data).set_dims(sizes) for part in parts]
+    return xr.Variable.concat(bare, dim)
+
+
+def group_fields(
+    ds: xr.Dataset, names: Sequence[Hashable], coords: Any, geometry: str | None
+) -> list[FieldGroup]:
+    groups: dict[Any, FieldGroup] = {}
+    for name in names:
+        variable = ds.variables[name]
+        pointers = [
+            str(source.get(key))
+            for key in ("grid_mapping", "coordinates")
+            for source in (variable.attrs, variable.encoding)
+        ]
+        key = (frozenset(variable.dims), *pointers)
+        if key not in groups:
+            space = find_space(ds, name, coords, geometry)
+            require_count(space.sites.size, MAX_MESH_NODES, "mesh nodes")
+            others = {dim: n for dim, n in variable.sizes.items() if dim not in space.dims}
+            groups[key] = FieldGroup([], space, others)
+        groups[key].names.append(name)
+    return list(groups.values())
+
+
+def covariates_of(
+    ds: xr.Dataset,
+    names: Sequence[Hashable],
+    space: Space,
+    allowed: Mapping[Hashable, int],
+    where: str = "the data",
+) -> xr.Variable:
+    """The covariates along `COVARIATE` and the space, and along those ``allowed`` that they have."""
+    sizes = dict(zip(space.dims, space.shape, strict=True))
+    if not names:
+        return xr.Variable((COVARIATE, *sizes), np.empty((0, *space.shape)))
+    parts = []
+    for name in names:
+        if name not in ds.variables:
+            near = difflib.get_close_matches(str(name), list(map(str, ds.variables)), 1)
+            hint = f"Did you mean {near[0]!r}?" if near else "Add it with .assign()."
+            raise ValueError(f"The covariate {name!r} is not in {where}. {hint}")
+        variable = ds.variables[name].to_base_variable()
+        if variable.dtype.kind not in "iufb":
+            raise TypeError(f"The covariate {name!r} is of type {variable.dtype}. Make it numeric.")
+        stray = [d for d, n in variable.sizes.items() if d not in sizes and allowed.get(d) != n]
+        if stray:
+            raise ValueError(
+                f"The covariate {name!r} in {where} has the dimension {stray[0]!r}, which does not "
+                "match the field's. Select along it with .isel()."
+            )
+        parts.append(variable.astype(float).set_dims({**variable.sizes, **sizes}))
+    return stack_variables(parts, COVARIATE)
+
+
+def elements_of(mesh: Mesh | None, space: Space) -> Elements | None:
+    if mesh is None:
+        return None
+    return user_elements(mesh, space.sites.manifold, space.scale or (1.0, 1.0))
+
+
+def mesh_coords(mesh: Mesh | None) -> dict[str, Any]:
+    """A user's mesh as coordinates, which survive selection and concatenation unchanged."""
+    if mesh is None:
+        return {}
+    if mesh.triangles is None:
+        return {"mesh_vertices": ("mesh_vertex", mesh.vertices.copy())}
+    return {
+        "mesh_vertices": (("mesh_vertex", "mesh_axis"), mesh.vertices.copy()),
+        "mesh_triangles": (("mesh_triangle", "mesh_corner"), mesh.triangles.copy()),
+    }
+
+
+def stored_mesh(fit: xr.Dataset, is_expected: bool) -> Mesh | None:
+    if not is_expected:
+        return None
+    if "mesh_vertices" not in fit.variables:
+        raise ValueError("This fit has lost its mesh. Keep all its variables and coordinates.")
+    parts = [fit[name] for name in ("mesh_vertices", "mesh_triangles") if name in fit.variables]
+    return Mesh(
+        *(part.transpose(*sorted(part.dims, key=str, reverse=True)).values for part in parts)
+    )
+
+
+def mesh_of(
+    ds: xr.Dataset,
+    name: Hashable,
+    *,
+    model: Matern | None = None,
+    mesh: Mesh | None = None,
+    coords: Any = None,
+    geometry: str | None = None,
+) -> Mesh:
+    """The mesh that a fit of ``name`` would use, in the frame of its sites."""
+    space = find_space(ds, name, coords, geometry)
+    spec = Spec(model or Matern(), Gaussian())
+    elements = SpatialProblem(spec, space.sites, elements_of(mesh, space)).elements
+    triangles = elements.triangles
+    return Mesh(elements.vertices[:, 0] if triangles is None else elements.vertices, triangles)

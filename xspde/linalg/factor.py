@@ -1,0 +1,204 @@
+"""The factor interface: analyse a `Pattern` once, then factorise any values on it."""
+
+import functools
+import os
+
+import numpy as np
+import scipy.sparse as sp
+
+from xspde._compile import kernel
+from xspde._types import Array
+from xspde.limits import require_memory
+from xspde.linalg import cholmod, multifrontal
+from xspde.linalg.dissection import build_tree, dissect, panel_places
+from xspde.linalg.selected import selected_inverse
+
+BACK_ENDS = ("builtin", "cholmod")
+
+
+def back_end() -> str:
+    """The back end that ``XSPDE_CHOLESKY`` names, or else the faster one."""
+    name = os.environ.get("XSPDE_CHOLESKY") or "builtin"
+    if name not in BACK_ENDS:
+        raise ValueError(f"XSPDE_CHOLESKY is {name!r}. Set it to one of {BACK_ENDS}, or unset it.")
+    if name == "cholmod" and cholmod.library() is None:
+        raise ImportError(
+            "XSPDE_CHOLESKY asks for CHOLMOD, but scikit-sparse does not import. Install the "
+            "'cholmod' extra, or unset the variable."
+        )
+    return name
+
+
+class Pattern:
+    """The places where a family of symmetric matrices may be non-zero, ordered and analysed.
+
+    ``structure`` is symmetric and includes the diagonal. ``directions`` has a row of node positions
+    for each direction along which the nodes may be cut in two.
+    """
+
+    def __init__(self, structure: sp.sparray, directions: Array) -> None:
+        graph = sp.csr_array(structure)
+        self.size = graph.shape[0]
+        self.order, first, parent = dissect(
+            *_index_arrays(graph), np.ascontiguousarray(directions, dtype=float)
+        )
+        self.rank = np.empty(self.size, dtype=np.int32)
+        self.rank[self.order] = np.arange(self.size)
+        self.indptr, self.indices = _ordered_lower(*_index_arrays(graph), self.order, self.rank)
+        self.tree = build_tree(self.indptr, self.indices, first, parent)
+        self.factor_bytes = 8 * int(self.tree.panel_start[-1])
+        require_memory(1.5 * self.factor_bytes, f"A factor for {self.size:,} unknowns")
+        self.places = panel_places(self.indptr, self.indices, self.tree)
+
+    def values_of(self, matrix: sp.sparray) -> Array:
+        """The entries of a symmetric ``matrix``, in the layout that `factorise` takes."""
+        rows = sp.csr_array(matrix)
+        values = np.zeros(self.indices.size)
+        arrays = (*_index_arrays(rows), rows.data.astype(float, copy=False))
+        if not _gather(*arrays, self.indptr, self.indices, self.order, self.rank, values):
+            raise ValueError("The matrix has entries outside the pattern.")
+        return values
+
+    def normal_values(self, rows: sp.csr_array, weights: Array) -> Array:
+        """The values of ``rows' diag(weights) rows``, which must lie on the pattern."""
+        values = np.zeros(self.indices.size)
+        self._pair_up(rows, values, np.array(weights, dtype=float), accumulate=True)
+        return values
+
+    def factorise(self, values: Array) -> "Factor":
+        """Raises `numpy.linalg.LinAlgError` if the matrix is not positive definite."""
+        panels = np.zeros(self.tree.panel_start[-1])
+        if back_end() == "cholmod":
+            positive = self._cholmod.factorise(values, panels)
+        else:
+            positive = multifrontal.factorise(self.tree, self.places, values, panels)
+        factor = Factor(self, panels) if positive else None
+        if factor is None or not np.isfinite(factor.log_determinant):
+            raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+        return factor
+
+    @functools.cached_property
+    def diagonal_places(self) -> Array:
+        return self.places[self.indptr[:-1]]
+
+    @functools.cached_property
+    def _cholmod(self) -> cholmod.Analysis:
+        lower = (np.ones(self.indices.size), self.indices, self.indptr)
+        return cholmod.Analysis(sp.csc_matrix(lower, (self.size, self.size)), self.tree)
+
+    def _pair_up(self, rows: sp.csr_array, values: Array, per_row: Array, accumulate: bool) -> None:
+        arrays = (*_index_arrays(rows), rows.data)
+        _pair_up(*arrays, self.indptr, self.indices, self.rank, values, per_row, accumulate)
+
+
+class Factor:
+    """The Cholesky factor L of a matrix P on a `Pattern`. Right-hand sides are columns."""
+
+    def __init__(self, pattern: Pattern, panels: Array) -> None:
+        self.pattern, self._panels = pattern, panels
+        self.log_determinant = 2 * float(np.log(panels[pattern.diagonal_places]).sum())
+
+    def whiten(self, rhs: Array) -> Array:
+        """W with W'W = rhs' inverse(P) rhs, at half the cost of `solve`."""
+        ordered = np.take(np.asarray(rhs, dtype=float), self.pattern.order, axis=0)
+        return self.whiten_ordered(ordered)
+
+    def whiten_ordered(self, rhs: Array) -> Array:
+        """As `whiten`, in place, for C-contiguous rows that are already in ``pattern.order``."""
+        if rhs.size:
+            columns = rhs.reshape(self.pattern.size, -1)
+            multifrontal.solve_lower(self.pattern.tree, self._panels, columns)
+        return rhs
+
+    def colour(self, white: Array) -> Array:
+        """Turn standard normal columns into draws with covariance inverse(P)."""
+        return self.finish(np.array(white, dtype=float, order="C"))
+
+    def solve(self, rhs: Array) -> Array:
+        """inverse(P) rhs."""
+        return self.finish(self.whiten(rhs))
+
+    def variances(self, rows: sp.csr_array) -> Array:
+        """The diagonal of ``rows inverse(P) rows'``. ``rows' rows`` must lie on the pattern."""
+        pattern = self.pattern
+        inverse = selected_inverse(pattern.tree, self._panels, pattern.indptr, pattern.places)
+        variances = np.zeros(rows.shape[0])
+        pattern._pair_up(rows, inverse, variances, accumulate=False)
+        return variances
+
+    def finish(self, half: Array) -> Array:
+        """The second half of `solve`, which overwrites what `whiten` gave."""
+        if half.size:
+            columns = half.reshape(self.pattern.size, -1)
+            multifrontal.solve_upper(self.pattern.tree, self._panels, columns)
+        return np.take(half, self.pattern.rank, axis=0)
+
+
+def _index_arrays(matrix: sp.csr_array) -> tuple[Array, Array]:
+    """One pair of index types, so that each kernel compiles once."""
+    return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
+
+
+@kernel
+def _ordered_lower(indptr: Array, indices: Array, order: Array, rank: Array) -> tuple[Array, Array]:
+    starts = np.zeros(order.size + 1, dtype=np.int64)
+    for row in range(order.size):
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            if rank[indices[entry]] <= row:
+                starts[rank[indices[entry]] + 1] += 1
+    for row in range(order.size):
+        starts[row + 1] += starts[row]
+    rows, filled = np.empty(starts[-1], dtype=np.int32), starts.copy()
+    for row in range(order.size):
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            column = rank[indices[entry]]
+            if column <= row:
+                rows[filled[column]] = row
+                filled[column] += 1
+    return starts, rows
+
+
+@kernel
+def _gather(
+    indptr: Array, indices: Array, data: Array,
+    starts: Array, rows: Array, order: Array, rank: Array, values: Array,
+) -> bool:  # fmt: skip
+    place = np.full(order.size, -1)
+    for column in range(order.size):
+        for entry in range(starts[column], starts[column + 1]):
+            place[rows[entry]] = entry
+        for entry in range(indptr[order[column]], indptr[order[column] + 1]):
+            row = rank[indices[entry]]
+            if row >= column and data[entry] != 0:
+                if place[row] < starts[column]:
+                    return False
+                values[place[row]] += data[entry]
+    return True
+
+
+@kernel
+def _pair_up(
+    indptr: Array, indices: Array, data: Array,
+    starts: Array, rows: Array, rank: Array, values: Array, per_row: Array, accumulate: bool,
+) -> None:  # fmt: skip
+    """Visit each row's pairs of entries: add them to ``values``, or sum ``values`` over them."""
+    dense = np.zeros(rank.size)
+    for row in range(per_row.size):
+        if accumulate and per_row[row] == 0:
+            continue
+        for entry in range(indptr[row], indptr[row + 1]):
+            dense[rank[indices[entry]]] = data[entry]
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = rank[indices[entry]]
+            low, high = starts[column], starts[column + 1]
+            if accumulate:
+                scale = per_row[row] * data[entry]
+                for place in range(low, high):
+                    values[np.uint64(place)] += scale * dense[np.uint32(rows[np.uint64(place)])]
+            else:
+                total = 0.5 * values[low] * data[entry]
+                for place in range(low + 1, high):
+                    total += values[np.uint64(place)] * dense[np.uint32(rows[np.uint64(place)])]
+                per_row[row] += 2 * total * data[entry]
+        for entry in range(indptr[row], indptr[row + 1]):
+            dense[rank[indices[entry]]] = 0.0
