@@ -19,6 +19,7 @@ from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.space import find_space
 from xspde.labels.wind import NoWindError, Wind, find_wind
+from xspde.plot.text import value_text
 from xspde.status import Status
 
 _LARGEST_EAGER_BYTES = 500e6
@@ -200,7 +201,7 @@ def _report(fit: xr.Dataset, first: dict[Hashable, int]) -> str:
     table = (fit if is_short else fit.isel(first)).spde.summary()
     lines = ["", table.to_string(float_format="{:.4g}".format), ""]
     if not is_short:
-        where = ", ".join(f"{dim} {fit[dim].values[i]}" for dim, i in first.items())
+        where = ", ".join(value_text(fit[dim][i]) for dim, i in first.items())
         ranges = fit["range"].to_series().groupby("variable", sort=False).describe()
         lines.insert(1, f"At {where}:")
         lines += [

@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 
 from xspde.labels.fields import field_names
 from xspde.labels.space import find_space
+from xspde.labels.spatial import mesh_of
 from xspde.plot.canvas import Canvas
 from xspde.plot.panels import make_panels
 
@@ -27,8 +28,6 @@ def mesh(
     figsize: tuple[float, float] | None = None,
     **style: Any,
 ) -> LineCollection:
-    from xspde.labels.spatial import mesh_of
-
     name = field_names(ds, name, coords)[0]
     space = find_space(ds, name, coords, geometry)
     built = mesh_of(ds, name, model=model, mesh=given, coords=coords, geometry=geometry)
