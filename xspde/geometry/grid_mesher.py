@@ -42,6 +42,9 @@ def grid_mesh(sites: Sites, sizing: Sizing, halve: bool = False) -> Lattice:
         x_unit = KM_PER_DEGREE * max(np.cos(np.radians((y[0] + y[-1]) / 2)), 0.05)
     if columns.periodic:
         x = np.append(x, x[0] + 360)
+        even = np.linspace(x[0], x[-1], x.size)
+        if np.abs(x - even).max() < 1e-3 * (even[1] - even[0]):  # only rounded, as in float32
+            x = even
 
     x_step, y_step = np.median(np.diff(x)) * x_unit, np.median(np.diff(y)) * y_unit
     affordable = np.sqrt(np.ptp(x) * x_unit * np.ptp(y) * y_unit / _REFINED_NODES)

@@ -154,13 +154,17 @@ class Lattice(Elements):
         )
 
     def edge_lengths(self, sites: Sites) -> Array:
-        if sites.rectilinear:  # the corners of a grid say little, so take its diagonal
-            picks = (np.linspace(0, a.size - 1, 64).round().astype(int) for a in (sites.x, sites.y))
-            sites = Sites(
-                self.manifold, *(a[i] for a, i in zip((sites.x, sites.y), picks, strict=True))
-            )
-        width, height = self._cell_sizes(*self._place(sites)[1:])
+        width, height = self.cell_sizes(sites)
         return width if self.manifold == "line" else np.maximum(width, height)
+
+    def cell_sizes(self, sites: Sites) -> tuple[Array, Array]:
+        """Widths and heights at the sites; for a grid, along a few of its columns."""
+        if sites.rectilinear:
+            on_x, on_y = self.place_axes(sites)
+            ranked = np.argsort(on_x.width)[np.linspace(0, sites.x.size - 1, 9).round().astype(int)]
+            rows, columns = np.divmod(np.arange(ranked.size * sites.y.size), ranked.size)
+            return self._cell_sizes(on_x.take(ranked[columns]), on_y.take(rows))
+        return self._cell_sizes(*self._place(sites)[1:])
 
     def shared_nodes(self, sites: Sites) -> Array:
         if not sites.rectilinear:
@@ -203,7 +207,8 @@ class Lattice(Elements):
         if self.manifold != "sphere":
             return on_x.width, on_y.width
         km = EARTH_RADIUS_KM * np.pi / 180
-        return km * on_x.width * np.cos(np.radians(self.y))[on_y.nearest], km * on_y.width
+        width, height = km * on_x.width * np.cos(np.radians(self.y))[on_y.nearest], km * on_y.width
+        return np.where(self.pole_rows[on_y.nearest], height, width), height
 
 
 @kernel

@@ -19,7 +19,7 @@ class Conditioned(Protocol):
 
     @property
     def log_determinant(self) -> float:
-        """log |Sigma|."""
+        """log |Sigma|, which an engine may get for nothing from an earlier `gram`."""
 
     def gram(self, loaded: Any, shared: Array, own: Array) -> Array:
         """Z' inverse(Sigma) Z for each row of ``own``, where Z is the ``shared`` and its columns."""

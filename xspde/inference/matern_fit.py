@@ -126,14 +126,15 @@ class _Batch:
             log_determinant, gram = 0.0, np.zeros(1)
             for engine, loaded, shared, own in self._parts:
                 conditioned = engine.condition(*at)
-                log_determinant += len(own) * conditioned.log_determinant
                 gram = gram + conditioned.gram(loaded, shared, own).sum(axis=0, keepdims=True)
+                log_determinant += len(own) * conditioned.log_determinant
             return log_determinant, gram
         engine, loaded, shared, own = self._parts[0]
         conditioned = self._kept[node] = self._kept.pop(node, None) or engine.condition(*at)
         while self._kept and len(self._kept) * conditioned.nbytes > _KEPT_FACTOR_BYTES:
             self._kept.popitem(last=False)
-        return conditioned.log_determinant, conditioned.gram(loaded, shared, own[fits])
+        gram = conditioned.gram(loaded, shared, own[fits])
+        return conditioned.log_determinant, gram
 
     def _channels(self, node: search.Node, fits: Array) -> Array:
         """The channels of `density`, in the data's units; NaN where precision ran out."""

@@ -1,6 +1,7 @@
 """The precision of a Matérn field's weights on a mesh, as a function of its range."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -44,8 +45,7 @@ class MaternPrecision:
         scaled = [sp.diags_array(1 / self.elements.mass) @ part for part in operator]
         terms = operator
         for _ in range(round(self.alpha) - 1):
-            low, high = ([term @ part for term in terms] for part in scaled)
-            terms = [low[0], *(a + b for a, b in zip(low[1:], high, strict=False)), high[-1]]
+            terms = polynomial_product(terms, scaled)
         return terms
 
     @cached_property
@@ -82,6 +82,18 @@ class MaternPrecision:
         stiffness, mass = self.elements.stiffness, self.elements.blended_mass
         pattern = Pattern(abs(stiffness) + abs(mass), self.elements.directions)
         return pattern, pattern.values_of(stiffness), pattern.values_of(mass)
+
+
+def polynomial_product(
+    left: Sequence[sp.sparray], right: Sequence[sp.sparray]
+) -> list[sp.csr_array]:
+    """Of two polynomials whose coefficients, in ascending powers, are matrices."""
+    terms: dict[int, sp.csr_array] = {}
+    for i, first in enumerate(left):
+        for j, second in enumerate(right):
+            product = sp.csr_array(first @ second)
+            terms[i + j] = terms[i + j] + product if i + j in terms else product
+    return list(terms.values())
 
 
 def structure_of(matrix: sp.sparray) -> sp.csr_array:

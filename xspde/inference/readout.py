@@ -8,7 +8,9 @@ from scipy.spatial import cKDTree
 
 from xspde._types import Array
 from xspde.geometry.elements import Stencils
+from xspde.geometry.lattice import Lattice
 from xspde.geometry.sites import Sites, embed
+from xspde.geometry.triangulation import PlainLine
 from xspde.inference.matern_math import variance_between_nodes
 from xspde.inference.precision import MaternPrecision
 
@@ -24,23 +26,30 @@ class Readout:
     """
 
     def __init__(self, precision: MaternPrecision, sites: Sites, targets: Sites | None) -> None:
-        self.precision, self.sites, self._targets = precision, sites, targets
+        self.precision, self.sites, self.targets = precision, sites, targets
         self._elements = precision.elements
-        labels = self._elements.shared_nodes(sites)
-        self.known = labels >= 0
-        counts = np.bincount(labels[self.known])
-        self.is_one_to_one = bool(self.known.all() and counts.max() == 1)
-        self.position, self._first = np.arange(sites.size), np.arange(sites.size)
-        if not self.is_one_to_one:
-            self.position = np.where(self.known, (np.cumsum(counts > 0) - 1)[labels], -1)
-            self._first = np.empty(self.position.max() + 1, dtype=np.intp)
-            self._first[self.position[self.known]] = np.flatnonzero(self.known)
-        self._repeated = np.flatnonzero(self.known & (counts[labels] > 1))
         self._extras: dict[tuple[float, bool], Array] = {}
 
-    @property
+    @cached_property
+    def position(self) -> Array:
+        """Each site's position, or -1 where it is unknown."""
+        labels = self._elements.shared_nodes(self.sites)
+        counts = np.bincount(labels[labels >= 0])
+        if labels.min() >= 0 and counts.max() == 1:
+            return np.arange(labels.size)
+        return np.where(labels >= 0, (np.cumsum(counts > 0) - 1)[labels], -1)
+
+    @cached_property
+    def known(self) -> Array:
+        return self.position >= 0
+
+    @cached_property
     def size(self) -> int:
-        return self._first.size
+        return int(self.position.max()) + 1
+
+    @property
+    def is_one_to_one(self) -> bool:
+        return self.size == self.sites.size
 
     @cached_property
     def rows(self) -> sp.csr_array:
@@ -58,25 +67,25 @@ class Readout:
     @cached_property
     def target_rows(self) -> sp.csr_array:
         """A at the targets, with few enough nodes in a row for exact variances."""
-        if self._targets is None:
+        if self.targets is None:
             return self.rows if self.is_one_to_one else sp.csr_array(self.sums.T @ self.rows)
-        return self._elements.projector(self._targets, self.precision.alpha)
+        return self._elements.projector(self.targets, self.precision.alpha)
 
     @cached_property
     def smooth_target_rows(self) -> sp.csr_array:
         """A at the targets, for means and draws."""
-        if self._targets is None:
+        if self.targets is None:
             return self.target_rows
-        return self._elements.projector(self._targets, self.precision.alpha, smooth=True)
+        return self._elements.projector(self.targets, self.precision.alpha, smooth=True)
 
     @cached_property
     def target_position(self) -> Array:
         """The position that each target coincides with, or -1."""
-        if self._targets is None:
+        if self.targets is None:
             return self.position
         manifold = self.sites.manifold
         positions = embed(self.sites.points()[self._first], manifold)
-        wanted = embed(self._targets.points(), manifold)
+        wanted = embed(self.targets.points(), manifold)
         known = ~np.isnan(wanted).any(axis=1)
         reach = 1e-6 * np.ptp(positions, axis=0).max()
         found = np.full(len(wanted), self.size)
@@ -93,11 +102,11 @@ class Readout:
         return self._extra(practical_range, False)[self._first]
 
     def target_extra_variance(self, practical_range: float) -> Array:
-        return self._extra(practical_range, self._targets is not None)
+        return self._extra(practical_range, self.targets is not None)
 
     def drop_copies(self, values: Array) -> Array:
         """One slice with NaN at unknown positions, and for exact copies of an observation."""
-        if self.is_one_to_one or self.sites.rectilinear:
+        if self.sites.rectilinear or self.is_one_to_one:
             return values
         values = np.where(self.known, values, np.nan)
         sites = self._repeated[np.lexsort((values[self._repeated], self.position[self._repeated]))]
@@ -106,13 +115,25 @@ class Readout:
         return values
 
     @cached_property
+    def _first(self) -> Array:
+        """A site at each position."""
+        first = np.empty(self.size, dtype=np.intp)
+        first[self.position[self.known]] = np.flatnonzero(self.known)
+        return first
+
+    @cached_property
+    def _repeated(self) -> Array:
+        counts = np.bincount(self.position[self.known])
+        return np.flatnonzero(self.known & (counts[self.position] > 1))
+
+    @cached_property
     def _stencils(self) -> Stencils | None:
         return self._elements.stencils(self.sites, self.precision.alpha)
 
     @cached_property
     def _target_stencils(self) -> Stencils | None:
-        assert self._targets is not None
-        return self._elements.stencils(self._targets, self.precision.alpha)
+        assert self.targets is not None
+        return self._elements.stencils(self.targets, self.precision.alpha)
 
     @cached_property
     def _node_positions(self) -> Array:
@@ -121,7 +142,7 @@ class Readout:
     def _extra(self, practical_range: float, at_targets: bool) -> Array:
         key = (practical_range, at_targets)
         if (extra := self._extras.get(key)) is None:
-            sites = self._targets if at_targets and self._targets else self.sites
+            sites = self.targets if at_targets and self.targets else self.sites
             stencils = self._target_stencils if at_targets else self._stencils
             extra = np.zeros(sites.size)
             if stencils is not None and stencils.between.size:
@@ -134,3 +155,26 @@ class Readout:
                 self._extras.clear()
             self._extras[key] = extra
         return extra
+
+
+def noise_floor(readout: Readout) -> float:
+    """About the least eigenvalue of the unit field's covariance at the data: the variance of the
+    alternating pattern of nodes, as it is read, where the mesh is finest."""
+    elements, sites, alpha = readout.precision.elements, readout.sites, readout.precision.alpha
+    if isinstance(elements, Lattice) and not isinstance(elements, PlainLine):
+        width, height = elements.cell_sizes(sites)
+        if elements.dimension == 1:
+            top, area = 4 / width**2, width
+        else:
+            top, area = (
+                np.maximum(
+                    (1 / width**2 + 1 / height**2) * 8 / 3, 4 / np.minimum(width, height) ** 2
+                ),
+                width * height,
+            )
+        least = 0.33 ** (alpha - 1) * np.quantile(top**-alpha / area, 0.02)
+        return float(least if sites.rectilinear or not readout.has_extra else 2 * least)
+    top = 1.6 * elements.stiffness.diagonal() / elements.mass
+    least = 0.3 * np.quantile(abs(readout.rows) @ (top**-alpha / elements.mass), 0.02)
+    # A user's mesh may have more observations than nodes, and then Sigma has no floor.
+    return float(least if elements.stencils(sites, alpha) is not None else 1e-4 * least)

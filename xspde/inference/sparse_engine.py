@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from xspde._types import Array
 from xspde.inference.engine import paired_products
 from xspde.inference.precision import structure_of
-from xspde.inference.readout import Readout
+from xspde.inference.readout import Readout, noise_floor
 from xspde.linalg.factor import Pattern
 
 # Right-hand sides are solved this many at a time, which keeps them in cache.
@@ -38,15 +38,7 @@ class SparseSystem:
 
     @cached_property
     def floor(self) -> float:
-        rows = self.readout.rows
-        diagonal = self._terms[0][self.pattern.indptr[:-1]][self.pattern.rank]
-        # The variance of a reading given all other nodes, less for the alternating mode.
-        least = 0.6 * np.quantile(rows.multiply(rows) @ (1 / diagonal), 0.02)
-        if self.readout.has_extra:
-            return float(0.3 * least)
-        is_on_nodes = self.precision.elements.stencils(self.readout.sites, self.precision.alpha)
-        # A user's mesh may have more observations than nodes, and then Sigma has no floor.
-        return float(least if is_on_nodes is not None else 1e-4 * least)
+        return noise_floor(self.readout)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,9 @@ from xspde.geometry.sizing import Sizing, diameter
 from xspde.inference.engine import Engine
 from xspde.inference.precision import MaternPrecision, operator_power
 from xspde.inference.readout import Readout
+from xspde.inference.separable_engine import SeparableEngine
 from xspde.inference.sparse_engine import SparseEngine, SparseSystem
+from xspde.inference.zonal_system import ZonalSystem
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 
@@ -65,11 +67,16 @@ class Discretised:
     ) -> None:
         self.precision = MaternPrecision(elements, smoothness)
         self.readout = Readout(self.precision, sites, targets)
+        self.zonal = ZonalSystem.of(self.readout)
         self._predicts = predicts
         self._system: SparseSystem | None = None
         self._lock = threading.Lock()
 
     def engine(self, observed: Array) -> Engine:
+        """The fastest engine that is exact for these missing values."""
+        return SeparableEngine.of(self.zonal, observed) or self.sparse_engine(observed)
+
+    def sparse_engine(self, observed: Array) -> Engine:
         with self._lock:
             if self._system is None:
                 self._system = SparseSystem(self.readout, self._predicts)

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from xspde.geometry.meshing import default_elements
+from xspde.geometry.sites import Sites
+from xspde.geometry.sizing import Sizing, diameter
+from xspde.inference.separable_engine import SeparableEngine
+from xspde.inference.spatial_problem import Discretised
+
+GLOBES = {
+    "poles": (np.arange(0, 360, 20.0), np.linspace(90, -90, 13)),
+    "gaussian": (
+        np.arange(-180, 180, 24.0),
+        np.degrees(np.arcsin(np.polynomial.legendre.leggauss(10)[0])),
+    ),
+    "band with a cyclic column": (np.arange(0, 361, 15.0), np.arange(-20, 21, 10.0)),
+}
+
+
+def discretise(sites, smoothness, targets=None):
+    elements = default_elements(sites, Sizing(diameter(sites), smoothness + 1))
+    return Discretised(elements, smoothness, sites, targets, predicts=True)
+
+
+def report(engine, columns, practical_range, ratio):
+    conditioned, loaded = engine.condition(practical_range, ratio), engine.load(columns)
+    gram = conditioned.gram(loaded, np.array([0]), np.array([[1, 2], [3, 4]]))
+    smoothed = conditioned.smooth(loaded, np.arange(len(columns)))
+    return conditioned.log_determinant, gram, smoothed, conditioned.variance()
+
+
+def random_columns(observed):
+    columns = np.random.default_rng(1).normal(size=(5, observed.size))
+    columns[0] = 1.0
+    return columns * observed
+
+
+@pytest.mark.parametrize("smoothness", [1.0, 2.0])
+@pytest.mark.parametrize("noise", [1e-6, 30.0])
+@pytest.mark.parametrize("layout", ["grid", "replicated points"])
+def test_sparse_engine_equals_dense_algebra(layout, smoothness, noise):
+    rng = np.random.default_rng(0)
+    if layout == "grid":
+        sites = Sites("plane", np.arange(9.0), np.arange(7.0), True)
+    else:
+        sites = Sites("plane", *rng.uniform(0, 8, (2, 30))[:, np.arange(36) % 30])
+    observed = rng.random(sites.size) > 0.2
+    discretised = discretise(sites, smoothness)
+    engine, readout = discretised.sparse_engine(observed), discretised.readout
+    columns, ratio = (
+        random_columns(observed),
+        noise * engine.floor * (1 if layout == "grid" else 1e7),
+    )
+    log_determinant, gram, smoothed, variance = report(engine, columns, 4.0, ratio)
+
+    elements = discretised.precision.elements
+    operator = (8 * smoothness / 16 * elements.blended_mass + elements.stiffness).toarray()
+    step = np.linalg.inv(operator)
+    spread = elements.projector(sites, smoothness + 1).toarray() @ step
+    middle = np.diag(elements.mass)
+    field = spread @ (middle if smoothness == 1 else middle @ step @ middle) @ spread.T
+    same = readout.position[:, None] == readout.position
+    field += same * readout.extra_variance(4.0)[readout.position]
+    sigma = field[np.ix_(observed, observed)] + ratio * np.eye(observed.sum())
+    data = columns[:, observed]
+    products = data @ np.linalg.solve(sigma, data.T)
+    gain = np.linalg.solve(sigma, field[observed])
+
+    assert log_determinant == pytest.approx(np.linalg.slogdet(sigma)[1], abs=1e-5)
+    np.testing.assert_allclose(gram[1], products[np.ix_([0, 3, 4], [0, 3, 4])], rtol=1e-5)
+    np.testing.assert_allclose(smoothed, data @ gain, atol=1e-5)
+    expected = np.diag(field) - (gain * field[observed]).sum(axis=0)
+    np.testing.assert_allclose(variance, expected, rtol=1e-5, atol=1e-10)
+
+
+@pytest.mark.parametrize("smoothness", [1.0, 2.0])
+@pytest.mark.parametrize("off_grid", [False, True])
+@pytest.mark.parametrize("globe", GLOBES)
+def test_separable_engine_equals_the_sparse_one(globe, smoothness, off_grid):
+    sites = Sites("sphere", *GLOBES[globe], True)
+    targets = Sites("sphere", np.arange(-7, 360, 31.0), np.linspace(-90, 88, 9), True)
+    discretised = discretise(sites, smoothness, targets if off_grid else None)
+    observed = np.repeat(np.arange(sites.y.size) != 2, sites.x.size)
+    columns = random_columns(observed).reshape(5, sites.y.size, -1)
+    if sites.x[-1] == 360:
+        columns[..., -1] = columns[..., 0]
+    columns = columns.reshape(5, -1)
+    separable = discretised.engine(observed)
+    assert isinstance(separable, SeparableEngine)
+    sparse = discretised.sparse_engine(observed)
+    assert (separable.count, separable.floor) == (sparse.count, sparse.floor)
+    for ratio in (0.02 * sparse.floor, 1e3 * sparse.floor):
+        both = (report(engine, columns, 6000.0, ratio) for engine in (separable, sparse))
+        for ours, theirs in zip(*both, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8 * np.abs(theirs).max())
+
+
+def test_a_gap_in_a_row_needs_the_sparse_engine():
+    sites = Sites("sphere", *GLOBES["poles"], True)
+    engine = discretise(sites, 1.0).engine(np.arange(sites.size) != 40)
+    assert not isinstance(engine, SeparableEngine)
+
+
+@pytest.mark.parametrize("kind", ["engine", "sparse_engine"])
+def test_draws_have_the_conditional_variance(kind):
+    sites = Sites("sphere", *GLOBES["poles"], True)
+    engine = getattr(discretise(sites, 1.0), kind)(np.arange(sites.size) < 5 * sites.x.size)
+    conditioned = engine.condition(6000.0, 10 * engine.floor)
+    draws = conditioned.errors(np.random.default_rng(0), 3000)
+    np.testing.assert_allclose(draws.var(axis=0), conditioned.variance(), rtol=0.12)
