@@ -3,11 +3,13 @@
 from xspde import accessor as accessor
 from xspde import priors
 from xspde.geometry.mesh import Mesh
+from xspde.models.advection import AdvectionDiffusion
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 from xspde.status import XspdeWarning
 
 __all__ = [
+    "AdvectionDiffusion",
     "Gaussian",
     "Matern",
     "Mesh",

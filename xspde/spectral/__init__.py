@@ -1,0 +1,1 @@
+"""Kalman filtering and smoothing of gridded records, one spatial mode at a time (Pieper, 2021)."""

@@ -1,0 +1,138 @@
+"""The law of `AdvectionDiffusion`, from the values of its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.models.advection import VARYING
+from xspde.spectral.bases import Modes
+from xspde.spectral.lattice import Lattice
+from xspde.spectral.law import Law, MeanTerm
+
+DAY = 86400.0
+# The share of a cycle's variance in each of its harmonics.
+_HARMONICS = (0.8, 0.2)
+# The least noise, as a share of the field's sd. It keeps exact data within double precision.
+NOISE_FLOOR = 1e-5
+_LOG_STEP = 0.25
+_DEGREES = np.arange(256.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a law needs besides its parameters.
+
+    ``metre`` is the length unit of drift and diffusion, in that of the lattice. ``step`` is the
+    usual time between data. ``schedules`` holds the times and values of what varies in time.
+    """
+
+    lattice: Lattice
+    step: float
+    metre: float
+    year: float
+    schedules: Mapping[str, tuple[Array, Array]]
+    max_wavenumber: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class AdvectionSymbol:
+    """``values`` holds the time mean of any scheduled parameter, which sets the forcing's scale."""
+
+    values: Mapping[str, float]
+    setting: Setting
+    sigma: float
+
+    @property
+    def order(self) -> int:
+        return int(self.values["order"])
+
+    @property
+    def steady(self) -> bool:
+        return not self.setting.schedules
+
+    def rate(self, modes: Modes, time: float) -> Array:
+        now = {name: self.values[name] for name in VARYING}
+        now |= {name: np.interp(time, *table) for name, table in self.setting.schedules.items()}
+        return self._rate(modes, now)
+
+    def forcing(self, modes: Modes) -> Array:
+        shape = _matern_shape(modes.squared, self.values["range"], self.values["smoothness"])
+        return shape * (self.sigma**2 / self._unit_variance)
+
+    def density(self, modes: Modes) -> Array:
+        """The field's own spectral density."""
+        return self.forcing(modes) / (2 * self._rate(modes, self.values).real)
+
+    def _rate(self, modes: Modes, now: Mapping[str, float]) -> Array:
+        kx, ky, metre = modes.kx, modes.ky, self.setting.metre
+        spread = modes.squared
+        if modes.radius is None:
+            root = now["anisotropy"] ** 0.5
+            spread = root * kx**2 + ky**2 / root + 2 * now["tilt"] * kx * ky
+        rate = np.empty(kx.size, complex)
+        rate.real = now["damping"] + now["diffusion"] * metre**2 * spread
+        rate.imag = metre * (now["drift_x"] * kx + now["drift_y"] * ky)
+        return rate
+
+    @cached_property
+    def _unit_variance(self) -> float:
+        """The field's variance when the forcing's density is 1 at wavenumber 0."""
+        v, radius = self.values, self.setting.lattice.radius
+        damping, diffusion = v["damping"], v["diffusion"] * self.setting.metre**2
+        root = v["anisotropy"] ** 0.5
+        mean = (root + 1 / root) / 2
+        major = mean + np.hypot((root - 1 / root) / 2, v["tilt"])
+        minor = (1 - v["tilt"] ** 2) / major
+
+        def density(squared: Array) -> Array:
+            # Averaged over directions, the inverse rate is that of a geometric mean of two rates.
+            fast, slow = (damping + diffusion * axis * squared for axis in (major, minor))
+            shape = _matern_shape(squared, v["range"], v["smoothness"])
+            rate = np.sqrt(fast) * np.sqrt(slow)
+            return np.divide(shape, 2 * rate, out=np.zeros(rate.size), where=rate > 0)
+
+        kappa2 = 8 * v["smoothness"] / v["range"] ** 2
+        knee = damping / diffusion if damping > 0 and diffusion > 0 else kappa2
+        low, high = np.log(min(kappa2, knee)) - 16, np.log(max(kappa2, knee)) + 14
+        total, offset = 0.0, 0.0
+        if radius is not None:
+            # The low degrees are summed, and the rest are as good as a continuum.
+            total = (2 * _DEGREES + 1) @ density(_DEGREES * (_DEGREES + 1) / radius**2) / radius**2
+            offset = (_DEGREES.size / radius) ** 2
+            low, high = np.log(offset) - 16, max(high, np.log(offset) + 14)
+        squared = np.exp(np.arange(low, high, _LOG_STEP))
+        terms = density(squared + offset) * squared
+        ratio = terms[-1] / terms[-2] if terms[-2] > 0 else 0.0
+        total += _LOG_STEP * (terms.sum() + terms[-1] * ratio / (1 - ratio))
+        return float(total / (4 * np.pi))
+
+
+def _matern_shape(squared: Array, range_: float, smoothness: float) -> Array:
+    return (1 + squared * (range_**2 / (8 * smoothness))) ** -(smoothness + 1)
+
+
+def matern_density(modes: Modes, sd: float, range_: float, smoothness: float) -> Array:
+    """The spectral density of a Matérn map on the plane."""
+    return sd**2 * np.pi / 2 * range_**2 * _matern_shape(modes.squared, range_, smoothness)
+
+
+def advection_law(values: Mapping[str, float], setting: Setting, unit: float = 1.0) -> Law:
+    """The law of the field less its intercept and covariates, measured in ``unit``."""
+    mean = []
+    smoothness = values.get("pattern_smoothness", np.nan)
+    if values.get("pattern_sd"):
+        sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
+        mean.append(MeanTerm(partial(matern_density, sd=sd, range_=range_, smoothness=smoothness)))
+    for name, period in (("daily_sd", DAY), ("annual_sd", setting.year)):
+        for n, share in enumerate(_HARMONICS if values.get(name) else (), start=1):
+            if n == 1 or period / n > 2.01 * setting.step:
+                sd, range_ = values[name] * share**0.5 / unit, values["cycle_range"]
+                density = partial(matern_density, sd=sd, range_=range_, smoothness=smoothness)
+                mean.append(MeanTerm(density, period / n))
+    sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
+    noise_sd = np.hypot(values["noise_sd"], NOISE_FLOOR * max(sds))
+    symbol = AdvectionSymbol(values, setting, values["sigma"] / unit)
+    return Law(symbol, noise_sd / unit, tuple(mean), setting.max_wavenumber)

@@ -1,0 +1,223 @@
+"""Estimating the parameters of `AdvectionDiffusion` from records of a field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from xspde.spectral.advection import Setting, advection_law
+from xspde.spectral.lattice import Pair
+from xspde.spectral.objective import Objective, Record
+from xspde.spectral.parameters import Parameters, Scale, Stated, Values, default_scales, unbounded
+from xspde.spectral.search import Summit, climb
+from xspde.spectral.smoother import Smoother
+from xspde.spectral.start import starting_values
+
+# Modes times steps in one evaluation of the likelihood.
+_BALANCED_BUDGET, _SAMPLING_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
+# Log likelihood left to gain, when the mode is the result and when it is a step on the way.
+_TIGHT, _LOOSE = 2e-3, 0.3
+# Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
+_WORTHWHILE_DRIFT, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 12
+_FILL_BIAS, _MOST_FILLS = 0.02, 14
+_TRIAL_STEPS, _FEWEST_TO_HALVE = 72, 9
+_MOVING = ("drift_x", "drift_y", "tilt")
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to fit. An ``order`` of None in ``stated`` is chosen from the data.
+
+    If ``economical``, drift on a region is kept only where it clearly helps.
+    """
+
+    stated: Stated
+    setting: Setting
+    method: str = "bayes"
+    economical: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The best parameters of one form of the model, and what found them."""
+
+    stated: Stated
+    parameters: Parameters
+    objective: Objective
+    summit: Summit
+    opened: Pair
+
+    @property
+    def values(self) -> Values:
+        return self.parameters.values(self.summit.x)
+
+
+class Estimator:
+    """Fits ``records``, whose every step has data."""
+
+    def __init__(self, records: Sequence[Record], task: Task) -> None:
+        self.task, self.setting = task, task.setting
+        observed = [~np.isnan(record.values) for record in records]
+        self.share = sum(mask.sum() for mask in observed) / sum(mask.size for mask in observed)
+        self._records = records
+        self._scales, self.unit = _scales(records, task)
+        region = any(self.setting.lattice.edged)
+        self._balanced = task.method == "bayes" and (region or task.stated["order"] is None)
+
+    def mode(self) -> Mode:
+        """With missing cells, fits alternate with fills drawn under the last fit (Guinness, 2019).
+
+        The fill's random numbers are the same each time, so the sequence settles.
+        """
+        if self.share == 1:
+            return self._choose(self._records, _TIGHT)
+        start = self._centres() | {"order": 2.0, "drift_x": 0.0, "drift_y": 0.0, "tilt": 0.0}
+        start |= {"daily_sd": 0.0, "annual_sd": 0.0, "noise_sd": 0.1 * self._scales["sigma"].centre}
+        plain = replace(self.setting, schedules={}, max_wavenumber=None)
+        filled = [_filled(record, start, plain, None) for record in self._records]
+        mode = self._choose(filled, _LOOSE)
+        rounds = int(np.clip(np.log(_FILL_BIAS) / np.log(1 - self.share), 1, _MOST_FILLS))
+        values = mode.values
+        for done in range(1, rounds + 1):
+            filled = [_filled(r, values, self.setting, n) for n, r in enumerate(self._records)]
+            if done == (rounds + 1) // 2:
+                mode = self._choose(filled, _TIGHT if done == rounds else _LOOSE)
+                values = mode.values
+                continue
+            mode = self._fit(filled, mode.stated, values, _TIGHT if done == rounds else _LOOSE)
+            # The fill pulls towards the last fit, so early rounds step further than they are told.
+            stride = min(1 / self.share, 2.5) if done < rounds - 1 else 1.0
+            before, after = mode.parameters.vector(values), mode.summit.x
+            values = mode.parameters.values(after + np.clip((stride - 1) * (after - before), -1, 1))
+        return mode
+
+    def _choose(self, records: Sequence[Record], tolerance: float) -> Mode:
+        stated, lattice = dict(self.task.stated), self.setting.lattice
+        still = {}
+        if self.task.economical and any(lattice.edged):
+            still = {"tilt": 0.0} | {
+                name: 0.0
+                for name, e in zip(("drift_y", "drift_x"), lattice.edged, strict=True)
+                if e
+            }
+            if min(np.compress(lattice.edged, lattice.shape)) < _SHORTEST_SIDE_FOR_DRIFT:
+                stated, still = stated | still, {}
+        orders = (2.0, 1.0) if stated["order"] is None else (stated["order"],)
+        if len(orders) == 1 and not still:
+            return self._fit(records, stated, None, tolerance)
+        short = [record.steps(slice(max(_TRIAL_STEPS // len(records), 16))) for record in records]
+        order = orders[0] if len(orders) == 1 else self._order(short, stated)
+        best = self._fit(short, stated | {"order": order}, None, None)
+        if still:
+            rest = self._fit(short, dict(best.stated) | still, best.values, None, best.opened)
+            gain = best.summit.height - rest.summit.height
+            if gain < max(_WORTHWHILE_DRIFT * best.objective.size, 10):
+                best = rest
+        return self._fit(records, best.stated, best.values, tolerance)
+
+    def _order(self, records: Sequence[Record], stated: Stated) -> float:
+        """The order that better restores every other step, when it is fitted to the rest.
+
+        The likelihood says little of what happens between steps, which is where the two differ.
+        """
+        can_halve = min(record.times.size for record in records) >= _FEWEST_TO_HALVE
+        training = [record.steps(slice(None, None, 1 + can_halve)) for record in records]
+        modes = [self._fit(training, dict(stated) | {"order": n}, None, None) for n in (1.0, 2.0)]
+        if not can_halve:
+            return 1.0 if modes[0].summit.height > modes[1].summit.height + 5 else 2.0
+        whole = Objective(
+            records,
+            self.setting,
+            self.unit,
+            modes[0].opened,
+            budget=_BALANCED_BUDGET,
+            balanced=True,
+        )
+        first, second = (whole.held_out_error(mode.values) for mode in modes)
+        return 1.0 if first < second else 2.0
+
+    def _fit(
+        self,
+        records: Sequence[Record],
+        stated: Stated,
+        start: Values | None,
+        tolerance: float | None,
+        opened: Pair | None = None,
+    ) -> Mode:
+        """Without a ``tolerance`` this is a quick trial, to choose between forms of the model."""
+        method = self.task.method
+        opened = opened or self._opened(stated)
+        budget = _SAMPLING_BUDGET if method == "mcmc" else _PLAIN_BUDGET
+        budget = _BALANCED_BUDGET if self._balanced else budget
+        objective = Objective(
+            *(records, self.setting, self.unit, opened),
+            budget=budget if tolerance else 0,
+            balanced=self._balanced or not tolerance,
+            share=self.share,
+        )
+        parameters = Parameters(stated, self._scales, self.setting, use_priors=method != "ml")
+        if start is None:
+            start = parameters.values(parameters.vector(self._centres()))
+            if parameters.names:
+                start = starting_values(objective, start, parameters.names)
+        terms = partial(objective.terms, parameters)
+        summit = climb(terms, parameters.vector(start), tolerance or _LOOSE)
+        return Mode(stated, parameters, objective, summit, opened)
+
+    def _centres(self) -> Values:
+        return {name: scale.centre for name, scale in self._scales.items()}
+
+    def _opened(self, stated: Stated) -> Pair:
+        """The axes with edges along which the equation differs from its mirror image."""
+        x, y, tilt = (stated[name] != 0 or name in self.setting.schedules for name in _MOVING)
+        edged = self.setting.lattice.edged
+        return edged[0] and (y or tilt), edged[1] and (x or tilt)
+
+
+def _scales(records: Sequence[Record], task: Task) -> tuple[dict[str, Scale], float]:
+    """The default priors, and the sd of the data about a least-squares trend."""
+    names = ["intercept", *records[0].covariates]
+    free = [name for name in names if not isinstance(task.stated[name], float)]
+    fixed = {name: task.stated[name] if name not in free else 0.0 for name in names}
+    rows, targets = [], []
+    for record in records:
+        cells = np.flatnonzero(~np.isnan(record.values))
+        cells = cells[:: max(cells.size // 200_000, 1) | 1]
+        columns = {"intercept": np.ones(cells.size)}
+        columns |= {name: array.flat[cells] for name, array in record.covariates.items()}
+        rows.append(np.array([columns[name] for name in free]).reshape(-1, cells.size).T)
+        targets.append((record.values - record.trend(fixed)).flat[cells])  # type: ignore[arg-type]
+    design = np.concatenate(rows)
+    sizes = np.sqrt(np.mean(design**2, axis=0)) + 1e-300
+    solution = np.linalg.lstsq(design / sizes, np.concatenate(targets))[0] / sizes
+    trend = fixed | dict(zip(free, solution, strict=True))
+
+    total, moving, count, spare = 0.0, 0.0, 0, 0
+    for record in records:
+        residual = record.values - record.trend(trend)  # type: ignore[arg-type]
+        steps = np.sum(~np.isnan(residual), axis=0)
+        squares = np.nansum(residual**2)
+        total, count = total + squares, count + steps.sum()
+        moving += np.nansum((residual - np.nansum(residual, axis=0) / np.maximum(steps, 1)) ** 2)
+        spare += np.maximum(steps - 1, 0).sum()
+    total_sd = float(np.sqrt(total / count)) or 1.0
+    moving_sd = max(float(np.sqrt(moving / spare)), 1e-4 * total_sd) if spare else total_sd
+    scales = default_scales(task.setting, moving_sd, total_sd)
+    for name, value, size in zip(free, solution, sizes, strict=True):
+        scales[name] = unbounded(float(value), 100.0, total_sd / size)
+    for name in set(names) - set(free):
+        scales[name] = unbounded(trend[name], 1.0, 1.0)  # type: ignore[arg-type]
+    return scales, total_sd
+
+
+def _filled(record: Record, values: Values, setting: Setting, seed: int | None) -> Record:
+    """The record with a conditional draw in its missing cells, or their mean if no ``seed``."""
+    observed = ~np.isnan(record.values)
+    if observed.all():
+        return record
+    law, trend = advection_law(values, setting), record.trend(values)
+    basis = setting.lattice.padded_basis(law.symbol, record.times[:2])
+    smoother = Smoother(basis, law, record.times, observed, exact_start=record.exact_start)
+    fill = smoother.impute(record.values - trend, None if seed is None else [seed])
+    return replace(record, values=fill + trend)

@@ -1,0 +1,91 @@
+"""Filling missing cells with their conditional mean, by preconditioned conjugate gradients.
+
+The Kalman recursions apply the inverse covariance Q of complete steps. The missing values z that
+minimise the quadratic form solve ``Q_mm z = -Q_mo y``, and smoothing the steps so completed gives
+the exact conditional mean of the field.
+"""
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.spectral.bases import Basis
+from xspde.spectral.kalman import Kalman
+from xspde.spectral.neighbours import Neighbours
+
+_MOST_ITERATIONS = 1500
+
+
+class Gaps:
+    """The missing cells of one run of steps. ``tolerance`` is an error in conditional sds."""
+
+    def __init__(self, basis: Basis, kalman: Kalman, neighbours: Neighbours) -> None:
+        self._basis, self._kalman, self._neighbours = basis, kalman, neighbours
+        self.converged = True
+
+    def fill(self, fields: Array, tolerance: float) -> None:
+        """Overwrite the missing cells of ``fields``."""
+        self._neighbours.guess(fields, 0, len(fields))
+        self._solve(fields, 0, len(fields), None, tolerance)
+
+    def filter(self, fields: Array, tolerance: float, lag: int) -> Array:
+        """The coefficients of the mean at each step, given the observed cells up to that step.
+
+        Each step revises the fill of the ``lag`` steps with data before it, and keeps the older.
+        """
+        basis, kalman = self._basis, self._kalman
+        seen = np.flatnonzero(np.isfinite(kalman.process.noise_scale))
+        out: Array = np.zeros((len(fields), basis.modes.size), basis.dtype)
+        state, first = kalman.start(), 0
+        for position, (step, until) in enumerate(zip(seen, [*seen[1:], len(fields)], strict=True)):
+            if position > lag:
+                oldest = seen[position - lag]
+                kalman.innovations(basis.forward(fields[first:oldest]), first, state)
+                first = oldest
+            self._neighbours.guess(fields, step, step + 1)
+            self._solve(fields, first, step + 1, state, tolerance)
+            means = kalman.filter(basis.forward(fields[first:until]), first, state.copy())
+            out[step:until] = means[step - first :]
+        return out
+
+    def _solve(
+        self, fields: Array, first: int, stop: int, state: Array | None, tolerance: float
+    ) -> None:
+        basis, run = self._basis, fields[first:stop]
+        cells = self._neighbours.cells(first, stop) - first * run[0].size
+        if cells.size == 0:
+            return
+        seen = np.isfinite(self._kalman.process.noise_scale[first:stop])
+        every = seen.all()
+        # Steps without data need no transform, so the work array leaves them out.
+        step, place = np.divmod(cells, run[0].size)
+        packed = (np.cumsum(seen) - 1)[step] * run[0].size + place
+        weights = np.broadcast_to(basis.weights, basis.shape).ravel()[place]
+        spread: Array = np.zeros((0 if every else len(run), basis.modes.size), basis.dtype)
+
+        def precision_times(values: Array, start: Array | None = None) -> Array:
+            if every:
+                solved = self._kalman.solve(basis.forward(values), first, start)
+            else:
+                spread[seen] = basis.forward(values)
+                solved = self._kalman.solve(spread, first, start)[seen]
+            return weights * basis.inverse(solved).reshape(-1)[packed]
+
+        work = run[seen]
+        residual = -precision_times(work, state)
+        work[:] = 0
+        direction = self._neighbours.covariance_times(residual, first, stop)
+        energy, change = residual @ direction, np.zeros(cells.size)
+        for _ in range(_MOST_ITERATIONS):
+            if energy <= tolerance**2 * cells.size:
+                break
+            work.reshape(-1)[packed] = direction
+            response = precision_times(work)
+            length = energy / (direction @ response)
+            change += length * direction
+            residual -= length * response
+            preconditioned = self._neighbours.covariance_times(residual, first, stop)
+            energy, before = residual @ preconditioned, energy
+            direction = preconditioned + energy / before * direction
+        else:
+            self.converged &= bool(energy <= max(tolerance, 0.03) ** 2 * cells.size)
+        run.reshape(-1)[cells] += change

@@ -1,0 +1,204 @@
+"""The log posterior of the parameters, given complete steps.
+
+On a torus, on the sphere, and on a region without drift this is the exact likelihood of the
+modes used. A region with drift is tapered to zero at its edges first, so that they do not meet.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from xspde._types import Array
+from xspde.spectral.advection import Setting, advection_law
+from xspde.spectral.bases import Modes
+from xspde.spectral.kalman import Kalman
+from xspde.spectral.lattice import Pair
+from xspde.spectral.law import Law
+from xspde.spectral.likelihood import Coefficients
+from xspde.spectral.parameters import Parameters
+from xspde.spectral.process import Symbol
+
+_TAPERED_SHARE = 0.5
+_FEWEST_MODES = 250
+# Under balanced weights, this many of the longest waves count alike, and then each octave does.
+_LONG_WAVES = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A run of steps: ``values`` is (time, y, x), with NaN where missing.
+
+    ``covariates`` holds arrays of that shape, under the names of their coefficients.
+    """
+
+    times: Array
+    values: Array
+    covariates: Mapping[str, Array]
+    exact_start: bool = False
+
+    def steps(self, index: Array | slice) -> "Record":
+        covariates = {name: array[index] for name, array in self.covariates.items()}
+        times = self.times[index]
+        exact_start = self.exact_start and times[:1].tolist() == self.times[:1].tolist()
+        return Record(times, self.values[index], covariates, exact_start)
+
+    def trend(self, values: Mapping[str, float]) -> Array | float:
+        return values["intercept"] + sum(values[k] * array for k, array in self.covariates.items())
+
+
+@dataclass(frozen=True)
+class _Windowed:
+    """A symbol as seen through a taper that stands still, across which the field drifts away."""
+
+    symbol: Symbol
+    passage: float
+    step: float
+    steady = True
+
+    @property
+    def order(self) -> int:
+        return self.symbol.order
+
+    def rate(self, modes: Modes, time: float) -> Array:
+        rate = self.symbol.rate(modes, time)
+        return self._widened(rate.real) + 1j * rate.imag
+
+    def forcing(self, modes: Modes) -> Array:
+        decay = self.symbol.rate(modes, 0.0).real
+        return self.symbol.forcing(modes) * self._widened(decay) / decay
+
+    def _widened(self, decay: Array) -> Array:
+        if self.order == 2:
+            return np.hypot(decay, self.passage)
+        return decay + self.passage**2 * self.step / 2
+
+
+class Objective:
+    """Records in units of ``unit``, transformed once, on at most ``budget`` modes times steps.
+
+    If ``balanced``, every octave of wavenumbers has the same say. Otherwise the shortest waves,
+    which are most of the modes and little of the variance, decide what a wrong model fits.
+    ``share`` is the part of the values that are data and not fill.
+    """
+
+    def __init__(
+        self,
+        records: Sequence[Record],
+        setting: Setting,
+        unit: float,
+        opened: Pair,
+        *,
+        budget: float,
+        balanced: bool,
+        share: float = 1.0,
+    ) -> None:
+        self.records, self.setting, self.unit = records, setting, unit
+        lattice = setting.lattice
+        self.basis = basis = lattice.basis(opened)
+        tapers = [
+            _taper(n) if o else np.ones(n) for n, o in zip(lattice.shape, opened, strict=True)
+        ]
+        self._roughness = np.array([np.mean(np.diff(t) ** 2) for t in tapers])
+        taper = np.outer(*tapers)
+
+        steps = sum(record.times.size for record in records)
+        chosen, rank, chance = _thin(basis.modes, max(budget / steps, _FEWEST_MODES))
+        self.modes, self._chance = basis.modes.take(chosen), chance
+        emphasis = 1 / (1 + rank / _LONG_WAVES) / chance if balanced else np.ones(chosen.size)
+        emphasis *= emphasis.sum() / (emphasis**2).sum()
+        # A taper correlates neighbouring modes, and a drawn fill adds its own scatter.
+        information = share / (2 - share) / np.mean(taper**4)
+        self._weights = self.modes.count * emphasis * information
+        self.repeats = np.append(emphasis, 1.0)
+        self.size = self._weights.sum() * steps
+
+        def transform(fields: Array) -> Array:
+            runs = np.array_split(fields, min(-(-fields.size // 2**22), len(fields)))
+            return np.concatenate([basis.forward(run * taper)[:, chosen] for run in runs]) / unit
+
+        constant = transform(np.ones((1, *lattice.shape)))
+        self._columns = [
+            {"intercept": constant} | {k: transform(v) for k, v in record.covariates.items()}
+            for record in records
+        ]
+        self._data = [transform(record.values) for record in records]
+        self._trend: list[float] | None = None
+        self._blocks: list[Coefficients] = []
+
+    def residuals(self, values: Mapping[str, float]) -> list[Array]:
+        """Each record's coefficients, less the intercept and the covariates."""
+        return [
+            data - sum(values[name] * column for name, column in columns.items())
+            for data, columns in zip(self._data, self._columns, strict=True)
+        ]
+
+    def law(self, values: Mapping[str, float]) -> Law:
+        setting = self.setting
+        law = advection_law(values, setting, self.unit)
+        if not (self._roughness.any() and law.symbol.steady):
+            return law
+        drift = np.array([values["drift_y"], values["drift_x"]]) * setting.metre
+        passage = np.sqrt(self._roughness @ (drift / setting.lattice.spacing) ** 2)
+        return replace(law, symbol=_Windowed(law.symbol, passage, setting.step))
+
+    def by_mode(self, values: Mapping[str, float]) -> Array:
+        """The log likelihood of each mode, per real value."""
+        trend = [values[name] for name in self._columns[0]]
+        if trend != self._trend:
+            self._trend, self._blocks = trend, [Coefficients(r) for r in self.residuals(values)]
+        law, total = self.law(values), np.zeros(self.modes.size)
+        for record, blocks in zip(self.records, self._blocks, strict=True):
+            seen = np.ones(record.times.size, bool)
+            process = law.process(self.modes, record.times, seen, record.exact_start)
+            total += blocks.log_likelihood(process)
+            if record.exact_start:  # which is given, and not a draw from the law
+                first = np.where(np.arange(seen.size) == 0, process.noise_scale, np.inf)
+                total -= blocks.log_likelihood(replace(process, noise_scale=first))
+        return total
+
+    def held_out_error(self, values: Mapping[str, float]) -> float:
+        """The squared error over the grid of every other step, when smoothed from the rest."""
+        total = 0.0
+        for record, data in zip(self.records, self.residuals(values), strict=True):
+            seen = np.arange(len(data)) % 2 == 0
+            process = self.law(values).process(self.modes, record.times, seen, record.exact_start)
+            data = np.ascontiguousarray(data)
+            errors = (Kalman(process, self.basis.dtype).smooth(data) - data)[1:-1:2]
+            total += np.sum(np.abs(errors) ** 2 @ (self.modes.count / self._chance))
+        return total
+
+    def terms(self, parameters: Parameters, x: Array) -> Array:
+        """The weighted log likelihood of each mode, and last the log prior."""
+        terms = np.full(self.modes.size + 1, -np.inf)
+        if parameters.admits(x):
+            with np.errstate(all="ignore"):
+                values = parameters.values(x)
+                found = np.append(
+                    self._weights * self.by_mode(values), parameters.log_prior(values)
+                )
+            terms = found if np.isfinite(found).all() else terms
+        return terms
+
+
+def _taper(n: int) -> Array:
+    """Tukey's window, of mean square 1."""
+    from_edge = np.minimum(np.arange(1, n + 1), np.arange(n, 0, -1)) / (n + 1)
+    window = np.sin(np.pi * np.minimum(from_edge / _TAPERED_SHARE, 0.5)) ** 2
+    return window / np.sqrt(np.mean(window**2))
+
+
+def _thin(modes: Modes, count: float) -> tuple[Array, Array, Array]:
+    """About ``count`` modes: all the longest waves, and then as many from each octave.
+
+    Also gives each one's rank by wavenumber, and its chance of being taken.
+    """
+    order = np.argsort(modes.squared, kind="stable")
+    rank = np.arange(1.0, modes.size + 1)
+    chance = np.ones(modes.size)
+    if count < modes.size:
+        knee = optimize.brentq(lambda k: np.minimum(k / rank, 1).sum() - count, 1e-3, modes.size)
+        chance = np.minimum(knee / rank, 1)
+    taken = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
+    return order[taken], rank[taken], chance[taken]

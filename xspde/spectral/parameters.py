@@ -1,0 +1,173 @@
+"""The free parameters of a fit as an unconstrained vector, with their priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from xspde._types import Array
+from xspde.models.base import Prior
+from xspde.priors import Uniform
+from xspde.spectral.advection import AdvectionSymbol, Setting, matern_density
+
+Values = dict[str, float]
+Stated = Mapping[str, float | Prior | None]
+
+# Maximum likelihood keeps the default priors this many times wider, to hold flat directions.
+_ALMOST_FLAT = 10.0
+_FURTHEST = 25.0
+_REFERENCE_WAVENUMBER = 0.5  # radians per cell
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Maps the real line onto ``(low, high)``, with 0 at ``centre``.
+
+    The default prior is normal on that line, with sd ``width``. ``unit`` is the step of a
+    parameter without limits.
+    """
+
+    centre: float
+    width: float
+    low: float = 0.0
+    high: float = np.inf
+    unit: float = 1.0
+
+    @property
+    def is_log(self) -> bool:
+        return self.low == 0 and np.isinf(self.high)
+
+    def value(self, x: Array | float) -> Array:
+        if self.is_log:
+            return self.centre * np.exp(x)
+        if np.isinf(self.high):
+            return np.asarray(self.centre + self.unit * x)
+        return self.low + (self.high - self.low) * expit(x + self._logit(self.centre))
+
+    def position(self, value: float) -> float:
+        if self.is_log:
+            return float(np.log(max(value / self.centre, 1e-8)))
+        if np.isinf(self.high):
+            return (value - self.centre) / self.unit
+        return self._logit(value) - self._logit(self.centre)
+
+    def log_slope(self, value: float) -> float:
+        if np.isinf(self.high):
+            return float(np.log(value if self.is_log else self.unit))
+        return float(np.log((value - self.low) * (self.high - value) / (self.high - self.low)))
+
+    def _logit(self, value: float) -> float:
+        return float(logit(np.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)))
+
+
+def unbounded(centre: float, width: float, unit: float) -> Scale:
+    return Scale(centre, width, -np.inf, np.inf, unit)
+
+
+def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[str, Scale]:
+    """Weak priors, in terms of the grid, the step and the spread of the data."""
+    lattice = setting.lattice
+    side, speed = lattice.sides.max(), lattice.cell / setting.step / setting.metre
+    drift = unbounded(0.0, max(lattice.shape) / 4, speed)
+    length, smoothness = Scale(side / 4, 1.5), Scale(1.0, 0.8, 0.0, 20.0)
+    return {
+        "range": length,
+        "sigma": Scale(moving_sd, 2.0),
+        "smoothness": smoothness,
+        "drift_x": drift,
+        "drift_y": drift,
+        "damping": Scale(0.05 / setting.step, 2.5),
+        "diffusion": Scale(0.5 * speed * lattice.cell / setting.metre, 3.0),
+        "anisotropy": Scale(1.0, 1.0),
+        "tilt": Scale(0.0, 1.4, -1.0, 1.0),
+        "pattern_sd": Scale(0.3 * total_sd, 2.5),
+        "pattern_range": length,
+        "pattern_smoothness": smoothness,
+        "daily_sd": Scale(0.2 * moving_sd, 2.5),
+        "annual_sd": Scale(0.2 * moving_sd, 2.5),
+        "cycle_range": length,
+        "noise_sd": Scale(0.05 * moving_sd, 3.0),
+    }
+
+
+class Parameters:
+    """The vector ``x`` that a search moves.
+
+    Data pin down a spectrum's height at middling wavenumbers far better than its integral. So an
+    sd's entry in ``x`` measures that height, which straightens the ridge between sd, range and
+    smoothness. The change is a shear, which leaves densities as they are.
+    """
+
+    def __init__(
+        self, stated: Stated, scales: Mapping[str, Scale], setting: Setting, use_priors: bool
+    ) -> None:
+        self.setting, self._stated, self._use_priors = setting, stated, use_priors
+        self._fixed = {k: float(v) for k, v in stated.items() if isinstance(v, int | float)}
+        self.scales = {k: _within(scales[k], v) for k, v in stated.items() if k not in self._fixed}
+        self.names = list(self.scales)
+        self._sheared = [
+            (index, name)
+            for index, name in enumerate(self.names)
+            if name in ("sigma", "pattern_sd", "daily_sd", "annual_sd") and self.scales[name].is_log
+        ]
+        k = np.array([_REFERENCE_WAVENUMBER / setting.lattice.cell])
+        self._reference = setting.lattice.modes_at(k * 0.5**0.5, k * 0.5**0.5)
+
+    def values(self, x: Array) -> Values:
+        values = self._fixed | {
+            name: float(scale.value(entry))
+            for (name, scale), entry in zip(self.scales.items(), x, strict=True)
+        }
+        for _, name in self._sheared:
+            values[name] /= self._height(name, values)
+        return values
+
+    def vector(self, values: Mapping[str, float]) -> Array:
+        x = self.unsheared(values)
+        known = dict(self._fixed) | {
+            name: float(self.scales[name].value(x[index])) for index, name in enumerate(self.names)
+        }
+        for index, name in self._sheared:
+            x[index] += np.log(self._height(name, known))
+        return x
+
+    def unsheared(self, values: Mapping[str, float]) -> Array:
+        """Each parameter's position on its own scale."""
+        return np.array([scale.position(values[name]) for name, scale in self.scales.items()])
+
+    def admits(self, x: Array) -> bool:
+        """Whether ``x`` is clear of where the arithmetic overflows."""
+        return all(
+            abs(entry) < _FURTHEST or np.isinf(scale.low)
+            for scale, entry in zip(self.scales.values(), x, strict=True)
+        )
+
+    def log_prior(self, values: Mapping[str, float]) -> float:
+        """The prior's log density in ``x``."""
+        total = 0.0
+        for name, scale in self.scales.items():
+            prior, value = self._stated[name], values[name]
+            if isinstance(prior, Prior) and self._use_priors:
+                total += float(prior.log_density(value)) + scale.log_slope(value)
+            else:
+                width = scale.width * (1 if self._use_priors else _ALMOST_FLAT)
+                x = np.log(value / scale.centre) if scale.is_log else scale.position(value)
+                total -= 0.5 * (x / width) ** 2 + np.log(width * np.sqrt(2 * np.pi))
+        return total
+
+    def _height(self, name: str, values: Values) -> float:
+        """The sd of the reference mode when the parameter ``name`` is 1."""
+        if name == "sigma":
+            density = AdvectionSymbol(values, self.setting, 1.0).density(self._reference)
+        else:
+            range_ = values["pattern_range" if name == "pattern_sd" else "cycle_range"]
+            density = matern_density(self._reference, 1.0, range_, values["pattern_smoothness"])
+        return float(np.sqrt(density[0] / self._reference.cell_area))
+
+
+def _within(scale: Scale, prior: float | Prior | None) -> Scale:
+    if not isinstance(prior, Uniform):
+        return scale
+    low, high = max(prior.low, scale.low), min(prior.high, scale.high)
+    return Scale((low + high) / 2, 1.8, low, high)

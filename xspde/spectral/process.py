@@ -1,0 +1,134 @@
+"""From an equation's symbol to the exact transition of each mode between two times."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.spectral.bases import Modes
+
+# Coefficients that vary in time are held at their mid-point values over this many parts of a step.
+_SUBSTEPS = 8
+
+
+class Symbol(Protocol):
+    """Each mode follows ``du = -rate u dt + sqrt(forcing) dW`` (Pieper 2021, 5.1.1 and 5.1.3).
+
+    With ``order`` 2 the mode relaxes towards such a process at the same rate, which keeps its
+    stationary variance, ``forcing / (2 Re rate)``, and makes it differentiable in time.
+    """
+
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def steady(self) -> bool:
+        """Whether the rate is the same at all times."""
+        ...
+
+    def rate(self, modes: Modes, time: float) -> Array:
+        """Complex, with a real part that is positive wherever there is forcing."""
+        ...
+
+    def forcing(self, modes: Modes) -> Array:
+        """The forcing's spectral density: the integral over wavenumbers is (2 pi)^2 variances."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """The state-space model of every mode over a run of steps.
+
+    Step ``t`` is reached by row ``kind[t]`` of ``table``, which holds the decay, the coupling of
+    the second state to the first, and the three entries of the innovation's covariance, and of
+    ``turn``, the rotation in phase. A mode's value is its first state plus ``design[t]`` times
+    constant coefficients of variance ``prior``. It is seen through noise of variance ``noise``
+    times ``noise_scale[t]``, which is infinite at a step without data.
+    """
+
+    order: int
+    kind: Array
+    table: Array
+    turn: Array
+    design: Array
+    prior: Array
+    noise: Array
+    noise_scale: Array
+
+
+def transitions(symbol: Symbol, modes: Modes, times: Array) -> tuple[Array, Array, Array]:
+    """``kind``, ``table`` and ``turn`` of a `Process` that is stationary at its first step."""
+    steps = np.diff(times, prepend=-np.inf)
+    forcing = symbol.forcing(modes) / modes.cell_area
+    if symbol.steady:
+        # Steps that differ only by the rounding of the times share a row.
+        mantissa, exponent = np.frexp(steps)
+        lengths, kind = np.unique(np.ldexp(mantissa.round(11), exponent), return_inverse=True)
+        rate = symbol.rate(modes, times[0])
+        rows = [_step(rate, forcing, length, symbol.order) for length in lengths]
+    else:
+        kind = np.arange(times.size)
+        rows = [
+            _varying_step(symbol, modes, forcing, end, length)
+            for end, length in zip(times, steps, strict=True)
+        ]
+    table = np.stack([row[0] for row in rows])
+    turn = np.ones((len(rows), modes.size), complex if modes.travelling.any() else float)
+    for out, (_, angle) in zip(turn, rows, strict=True):
+        if turn.dtype == complex and angle.any():
+            angle = angle * modes.travelling
+            out.real, out.imag = np.cos(angle), -np.sin(angle)
+    return kind, table, turn
+
+
+def stationary_variance(rate: Array, forcing: Array) -> Array:
+    return np.divide(forcing, 2 * rate.real, out=np.zeros(forcing.size), where=rate.real > 0)
+
+
+def _step(rate: Array, forcing: Array, length: float, order: int) -> tuple[Array, Array]:
+    variance = stationary_variance(rate, forcing)
+    row = np.zeros((5, rate.size))
+    if np.isinf(length):
+        row[2] = variance
+        if order == 2:
+            row[3], row[4] = variance, 2 * variance
+        return row, np.zeros(rate.size)
+    # The cap keeps products of decays clear of subnormal numbers.
+    z = np.minimum(rate.real * length, 60.0)
+    row[0] = np.exp(-z)
+    lost = -np.expm1(-2 * z)
+    if order == 1:
+        row[2] = variance * lost
+    else:
+        row[1] = z * row[0]
+        # Incomplete gamma functions of 2z. The closed form of the third cancels for small z.
+        square = 2 * row[1] ** 2
+        series = 1 + z / 2 * (1 + z / 2.5 * (1 + z / 3 * (1 + z / 3.5 * (1 + z / 4))))
+        third = np.where(z < 0.02, square * z / 1.5 * series, lost - 2 * row[0] * row[1] - square)
+        row[2], row[3], row[4] = variance * third, variance * (third + square), 2 * variance * lost
+    return row, rate.imag * length
+
+
+def _varying_step(
+    symbol: Symbol, modes: Modes, forcing: Array, end: float, length: float
+) -> tuple[Array, Array]:
+    if np.isinf(length):
+        return _step(symbol.rate(modes, end), forcing, length, symbol.order)
+    row, angle = np.zeros((5, modes.size)), np.zeros(modes.size)
+    row[0] = 1
+    for middle in end - length * (np.arange(_SUBSTEPS)[::-1] + 0.5) / _SUBSTEPS:
+        part, turned = _step(symbol.rate(modes, middle), forcing, length / _SUBSTEPS, symbol.order)
+        (a, b), (decay, coupling, q00, q01, q11) = part[:2], row
+        row = np.stack(
+            [
+                a * decay,
+                a * coupling + b * decay,
+                a * a * q00 + 2 * a * b * q01 + b * b * q11 + part[2],
+                a * a * q01 + a * b * q11 + part[3],
+                a * a * q11 + part[4],
+            ]
+        )
+        angle += turned
+    row[:2] *= row[0] > 1e-26
+    return row, angle

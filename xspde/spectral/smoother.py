@@ -1,0 +1,177 @@
+"""The mean, variance and draws of a field, given a run of steps with any cells missing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.limits import require_memory
+from xspde.spectral import gap_variance
+from xspde.spectral.bases import Basis, Modes
+from xspde.spectral.draws import draw_field, draw_noise
+from xspde.spectral.gaps import Gaps
+from xspde.spectral.kalman import Kalman
+from xspde.spectral.law import Law
+from xspde.spectral.neighbours import Neighbours
+from xspde.spectral.process import Process
+
+# Values of a block of modes, over all steps, whose gains are held at once.
+_BLOCK_VALUES = 2**16
+# Errors of the fill, in conditional sds. Padding only matters through the edge, so it needs less.
+_SMALL_RUN = 50_000
+_TOLERANCE_SMALL, _TOLERANCE_GAPS, _TOLERANCE_ROUGH = 1e-6, 2e-3, 0.1
+# Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
+_FILTER_VALUES, _LEAST_LAG = 4_000_000, 6
+_EXACT_VARIANCE_VALUES, _EXACT_VARIANCE_CELLS = 12_000_000, 2500
+_DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 6, 200
+
+
+class Smoother:
+    """Conditions a zero-mean ``law`` on the cells that are ``observed``, ``(time, y, x)``.
+
+    The basis may be larger than the grid, and the rest of it is then unobserved. If ``causal``,
+    each step is conditioned on the steps up to it alone.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        law: Law,
+        times: Array,
+        observed: Array,
+        *,
+        causal: bool = False,
+        exact_start: bool = False,
+    ) -> None:
+        self.basis, self.law, self.times, self.causal = basis, law, times, causal
+        self.seen = observed.any(axis=(1, 2))
+        self._observed, self._exact_start = observed, exact_start
+        self.missing = ~self._padded(observed) & self.seen[:, None, None]
+        self._complete = not self.missing.any()
+        self._tolerance = _TOLERANCE_SMALL
+        if self.missing.size > _SMALL_RUN:
+            self._tolerance = _TOLERANCE_ROUGH if observed[self.seen].all() else _TOLERANCE_GAPS
+
+    @property
+    def converged(self) -> bool:
+        return self._complete or self._gaps.converged
+
+    def mean(self, values: Array) -> Array:
+        return self.crop(self.basis.inverse(self.coefficients(values)))
+
+    def coefficients(self, values: Array) -> Array:
+        """The mean in the basis."""
+        return self._condition(self._fields(values), self._tolerance)
+
+    def variance(self) -> Array:
+        """That of complete steps, plus what the error in the missing cells adds."""
+        variances = np.empty((self.times.size, self.basis.modes.size))
+        for block, kalman in self._blocks():
+            variances[:, block] = (
+                kalman.filter_variance if self.causal else kalman.smoother_variance()
+            )
+        base = self.crop(self.basis.cell_variance(variances))
+        base = np.maximum(np.broadcast_to(base, self._observed.shape), 0)
+        if self._complete:
+            return base
+        count = int(self.missing.sum())
+        if count <= min(_EXACT_VARIANCE_CELLS, _EXACT_VARIANCE_VALUES / self.missing.size):
+            return base + gap_variance.exact(self)
+        work = self.missing.size * (self._lag if self.causal else 1)
+        draws = int(np.clip(_DRAWN_VALUES // work, _FEWEST_DRAWS, _MOST_DRAWS))
+        if self._observed[self.seen].all():  # padding adds little, and alike at every step
+            draws //= 3
+        squares = sum(self._error_from_gaps([draw]) ** 2 for draw in range(draws)) / draws
+        return gap_variance.pooled(self, base, np.asarray(squares), draws)
+
+    def draw(self, values: Array, key: Sequence[int], steps: Array) -> Array:
+        """A draw of the field: one from the law, moved by the smoothed misfit of its own data."""
+        field = draw_field(self.basis, self._process, key, steps)[0]
+        data = self.basis.inverse(field + draw_noise(self.basis, self._process, key, steps))
+        return self.crop(self.basis.inverse(field + self.coefficients(values - self.crop(data))))
+
+    def impute(self, values: Array, key: Sequence[int] | None) -> Array:
+        """``values`` with a rough conditional draw in the missing cells, or their mean if None."""
+        data = np.zeros_like(values) if key is None else self.crop(self._draw_data(key))
+        misfit = self._fields(values - data)
+        self._gaps.fill(misfit, _TOLERANCE_ROUGH)
+        return np.where(self._observed, values, self.crop(misfit) + data)
+
+    def crop(self, fields: Array) -> Array:
+        return fields[:, : self._observed.shape[1], : self._observed.shape[2]]
+
+    def respond(self, fields: Array, noise_factor: float = 1.0) -> Array:
+        """The estimate from complete ``fields``, with the noise's variance times a factor."""
+        coefficients = self._recur(self.basis.forward(fields), noise_factor)
+        return self.crop(self.basis.inverse(coefficients))
+
+    @cached_property
+    def kalman(self) -> Kalman:
+        """The gains of all modes, which an iterative solve needs at hand."""
+        size = self.law.symbol.order + 2 * len(self.law.mean)
+        needed = 8 * self.missing.size * (size + 12) + 40 * int(self.missing.sum())
+        require_memory(needed, "Smoothing this grid with drift or with missing cells")
+        return Kalman(self._process, self.basis.dtype)
+
+    @cached_property
+    def _process(self) -> Process:
+        return self._process_on(self.basis.modes)
+
+    @cached_property
+    def _gaps(self) -> Gaps:
+        kalman = self.kalman
+        neighbours = Neighbours(self.basis, self._process_on, self.missing, self.causal)
+        return Gaps(self.basis, kalman, neighbours)
+
+    @property
+    def _lag(self) -> int:
+        return int(np.clip(_FILTER_VALUES // self.missing.size, _LEAST_LAG, self.times.size))
+
+    def _process_on(self, modes: Modes, noise_factor: float = 1.0) -> Process:
+        law = replace(self.law, noise_sd=self.law.noise_sd * noise_factor**0.5)
+        return law.process(modes, self.times, self.seen, self._exact_start)
+
+    def _blocks(self, noise_factor: float = 1.0) -> Iterator[tuple[slice, Kalman]]:
+        """Each block of modes with its gains."""
+        if not self._complete and noise_factor == 1:
+            yield slice(None), self.kalman
+            return
+        width = max(_BLOCK_VALUES // self.times.size, 256 if self.law.symbol.steady else 4096)
+        for start in range(0, self.basis.modes.size, width):
+            block = slice(start, start + width)
+            process = self._process_on(self.basis.modes.take(block), noise_factor)
+            yield block, Kalman(process, self.basis.dtype)
+
+    def _recur(self, coefficients: Array, noise_factor: float = 1.0) -> Array:
+        for block, kalman in self._blocks(noise_factor):
+            data = np.ascontiguousarray(coefficients[:, block])
+            coefficients[:, block] = kalman.filter(data) if self.causal else kalman.smooth(data)
+        return coefficients
+
+    def _padded(self, values: Array) -> Array:
+        extra = np.subtract(self.basis.shape, values.shape[1:])
+        return np.pad(values, ((0, 0), (0, extra[0]), (0, extra[1]))) if extra.any() else values
+
+    def _fields(self, values: Array) -> Array:
+        return np.ascontiguousarray(self._padded(np.where(self._observed, values, 0.0)))
+
+    def _condition(self, fields: Array, tolerance: float) -> Array:
+        """The coefficients of the conditional mean. The missing cells are overwritten."""
+        if not self._complete:
+            if self.causal:
+                return self._gaps.filter(fields, tolerance, self._lag)
+            self._gaps.fill(fields, tolerance)
+        return self._recur(self.basis.forward(fields))
+
+    def _draw_data(self, key: Sequence[int]) -> Array:
+        steps = np.arange(self.times.size)
+        field = draw_field(self.basis, self._process, key, steps)[0]
+        return self.basis.inverse(field + draw_noise(self.basis, self._process, key, steps))
+
+    def _error_from_gaps(self, key: Sequence[int]) -> Array:
+        """How far the estimate from simulated data moves when the missing cells are hidden."""
+        data = self._draw_data(key)
+        complete = self._recur(self.basis.forward(data))
+        return self.crop(self.basis.inverse(self._condition(data, _TOLERANCE_ROUGH) - complete))
