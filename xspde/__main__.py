@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import importlib.util
 import os
 import sys
@@ -30,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        warn_once = functools.cache(functools.partial(_say, "warning"))
+        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
         try:
             _run(arguments)
         except (OSError, ValueError, TypeError, MemoryError) as error:

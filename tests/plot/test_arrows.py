@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from file_layouts import cordex, lambert, regular, wrf
+from matplotlib.quiver import QuiverKey
 from numpy.testing import assert_allclose
 
 import xspde  # noqa: F401
@@ -66,6 +67,14 @@ def test_arrows_are_thinned_and_skip_gaps():
     ds = blowing(regular(np.arange(0, 20, 0.25), np.arange(0, 20, 0.25)), 1, 1)
     assert ds.spde.plot.wind(arrows=10).N == 100
     assert ds.where(ds.lon < 10).spde.plot.wind(arrows=10).N == 50
+
+
+def test_the_key_stays_on_the_page_without_a_title():
+    quiver = blowing(regular(np.arange(12)), 3, 4).spde.plot.wind()
+    quiver.figure.canvas.draw()
+    (key,) = [artist for artist in quiver.axes.artists if isinstance(artist, QuiverKey)]
+    assert key.text.get_text().endswith("m/s")
+    assert key.text.get_window_extent().y1 <= quiver.figure.bbox.y1
 
 
 def test_calm_air_and_plain_axes():

@@ -30,7 +30,7 @@ def test_a_users_mesh_is_drawn_with_each_edge_once():
 def test_no_edge_of_a_global_mesh_crosses_the_map():
     lines = regular(np.arange(0, 360, 10), np.arange(-85, 90, 10)).spde.plot.mesh()
     widths = np.ptp(np.array(lines.get_segments())[..., 0], axis=1)
-    assert np.quantile(widths, 0.999) < 0.3 * np.ptp(lines.axes.get_xlim())
+    assert widths.max() < 0.1 * np.ptp(lines.axes.get_xlim())
 
 
 def test_a_lines_nodes_are_ticks():

@@ -57,8 +57,8 @@ class Cells:
         # The methods of Axes, since the positions are projected already.
         if self.kind == "dots":
             shown = np.isfinite(values) & ~np.isnan(xy[:, 0])
-            size = np.clip(0.35 * np.prod(ax.bbox.size) / ax.figure.dpi**2 * 72**2 / len(xy), 3, 45)
-            dot = {"s": size, "linewidth": 0.2, "edgecolor": "0.3", "zorder": 4}
+            size = np.clip(0.35 * np.prod(ax.bbox.size) / ax.figure.dpi**2 * 72**2 / len(xy), 6, 45)
+            dot = {"s": size, "linewidth": size / 120, "edgecolor": "0.3", "zorder": 4}
             style = dot | normalize_kwargs(style, PathCollection)
             return Axes.scatter(ax, xy[shown, 0], xy[shown, 1], c=values[shown], **style)
         if self.corners is None:

@@ -56,8 +56,10 @@ def parameters(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Si
                 flagged = True
                 panel.plot(x[doubtful], median[doubtful], "x", color="0.15", ms=4, mew=0.7)
             handles.append(line)
-        panel.set_ylabel(_parameter_label(fit, name, 24))
+        panel.set_ylabel(_parameter_label(fit, name, 18))
         panel.grid(alpha=0.3)
+        if not is_ordered:
+            panel.set_xlim(-0.5, x.size - 0.5)
         if x.dtype.kind == "M":
             locator = panel.xaxis.get_major_locator()
             panel.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))

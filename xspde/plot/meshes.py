@@ -43,8 +43,12 @@ def mesh(
         corners = np.asarray(built.triangles)
         edges = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], -1).reshape(-1, 2), axis=1)
         edges = edges[np.unique(edges @ [len(vertices), 1], return_index=True)[1]]
-        edges = edges[~canvas.torn(places[edges[:, 0]], places[edges[:, 1]])]
-        segments = canvas.project(places)[edges]
+        ends = places[edges]
+        if canvas.projection is not None:  # An edge reaches a pole along its other end's meridian.
+            at_pole = np.abs(ends[..., 1]) > 90 - 1e-6
+            ends[..., 0] = np.where(at_pole, ends[:, ::-1, 0], ends[..., 0])
+        ends = ends[~canvas.torn(ends[:, 0], ends[:, 1])]
+        segments = canvas.project(ends.reshape(-1, 2)).reshape(ends.shape)
 
     view = canvas.view(segments.reshape(-1, 2), margin=0.02)
     (ax,) = make_panels(1, 1, canvas.aspect(view), canvas.projection, ax, figsize)

@@ -117,6 +117,7 @@ def set_titles(axes: list[Any], slices: Slices, own_figure: bool, keyed: bool = 
     """Title each panel, and the figure. A ``keyed`` panel keeps its right corner for a key."""
     titles = slices.titles if any(slices.titles) else [slices.heading]
     for ax, title in zip(axes, titles, strict=True):
+        title = title or " " * keyed  # A blank title makes room for the key.
         # A fixed height, since cartopy's hidden labels can push an automatic one off the page.
         ax.set_title(title, fontsize="medium", loc="left" if keyed else "center", y=1.0)
     if own_figure and any(slices.titles) and slices.heading:
