@@ -1,4 +1,4 @@
-"""The ``.spde.plot`` namespace. Each method imports what it draws with, so this file stays light."""
+"""The ``.spde.plot`` namespace. Each method imports what it draws with, to stay light."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
