@@ -9,6 +9,7 @@ from xspde.models.base import Model
 _MODULES = {
     "Matern": "xspde.labels.spatial",
     "AdvectionDiffusion": "xspde.labels.spectral",
+    "RandomWalk2": "xspde.labels.markov.random_walk",
 }
 # With no model, `smooth` and `filter` choose one from this family.
 _DEFAULT_SMOOTHER = "AdvectionDiffusion"
