@@ -64,6 +64,11 @@ class Elements(ABC):
         """G, the matrix of minus the Laplacian."""
 
     @property
+    def links(self) -> sp.csr_array:
+        """Ones where K may be non-zero."""
+        return sp.csr_array((abs(self.stiffness) + abs(self.blended_mass)) != 0, dtype=np.float32)
+
+    @property
     @abstractmethod
     def directions(self) -> Array:
         """Rows of node positions along which the mesh can be cut in two."""

@@ -54,7 +54,7 @@ class Readout:
     @cached_property
     def rows(self) -> sp.csr_array:
         """A, with a row for each position."""
-        rows = self._elements.projector(self.sites, self.precision.alpha)
+        rows = self.precision.projector(self.sites)
         return rows if self.is_one_to_one else rows[self._first]
 
     @cached_property
@@ -69,14 +69,14 @@ class Readout:
         """A at the targets, with few enough nodes in a row for exact variances."""
         if self.targets is None:
             return self.rows if self.is_one_to_one else sp.csr_array(self.sums.T @ self.rows)
-        return self._elements.projector(self.targets, self.precision.alpha)
+        return self.precision.projector(self.targets)
 
     @cached_property
     def smooth_target_rows(self) -> sp.csr_array:
         """A at the targets, for means and draws."""
         if self.targets is None:
             return self.target_rows
-        return self._elements.projector(self.targets, self.precision.alpha, smooth=True)
+        return self.precision.projector(self.targets, smooth=True)
 
     @cached_property
     def target_position(self) -> Array:
@@ -173,8 +173,9 @@ def noise_floor(readout: Readout) -> float:
                 width * height,
             )
         least = 0.33 ** (alpha - 1) * np.quantile(top**-alpha / area, 0.02)
-        return float(least if sites.rectilinear or not readout.has_extra else 2 * least)
+        return float(least if sites.rectilinear or not readout.has_extra else least / 4)
     top = 1.6 * elements.stiffness.diagonal() / elements.mass
-    least = 0.3 * np.quantile(abs(readout.rows) @ (top**-alpha / elements.mass), 0.02)
+    rows = abs(readout.rows)[:, : elements.size]
+    least = 0.3 * np.quantile(rows @ (top**-alpha / elements.mass), 0.02)
     # A user's mesh may have more observations than nodes, and then Sigma has no floor.
     return float(least if elements.stencils(sites, alpha) is not None else 1e-4 * least)

@@ -35,11 +35,11 @@ class SeparableEngine:
         weights = seen / np.where(lattice.pole_rows, lattice.x.size, 1)
         self.count = round(weights.sum() * lattice.x.size)
         self.normals, self._inverses = [], []
+        field_only = np.diag(np.arange(system.components) == 0)[None] * 1.0
         for waves in system.waves:
             weighted = [part.T @ sp.diags_array(weights) for part in waves.reading]
-            self.normals.append(
-                band_table(polynomial_product(weighted, waves.reading), system.width)
-            )
+            normal = polynomial_product(weighted, waves.reading)
+            self.normals.append(system.interleaved([normal], field_only))
             table = band_table(waves.reading, 1) * seen[:, None, None]
             table[:, 1, 0] += 1 - seen * waves.free
             self._inverses.append(table)
@@ -69,6 +69,10 @@ class SeparableEngine:
             system.waves, self._inverses, (nodes[0], nodes[1][varying:]), strict=True
         ):
             banded.solve_tridiagonal(table, waves.a, part)
+        if system.components > 1:  # the parts of a fractional field are not read
+            padding = ((0, 0), (0, 0), (0, system.components - 1), (0, 0), (0, 0))
+            padded = (np.pad(part[:, :, None], padding) for part in nodes)
+            nodes = [part.reshape(len(columns), -1, *part.shape[3:]) for part in padded]
         return _Loaded(nodes, is_zonal)
 
     def condition(self, practical_range: float, noise_ratio: float) -> "SeparableConditioned":
@@ -136,7 +140,8 @@ class SeparableConditioned:
         # The covariance of two nodes depends on their rows and on the lag between their columns.
         covariances = np.zeros((system.lattice.y.size, 3, 3))
         for waves, prior, normal in self._blocks:
-            inverse = banded.banded_inverse(waves.sweep(prior, normal, keep=True)[2])[:, :3]
+            inverse = banded.banded_inverse(waves.sweep(prior, normal, keep=True)[2])
+            inverse = inverse[:: system.components, :: system.components][:, :3]
             numbers = np.arange(waves.numbers.start, waves.numbers.stop)
             cosines = np.cos(2 * np.pi * np.outer(numbers, np.arange(3)) / size)
             covariances += waves.free[:, None, None] * (
@@ -174,8 +179,9 @@ class SeparableConditioned:
     def _read(self, nodes: tuple[Array, ...] | list[Array]) -> Array:
         """The field at the targets, from the waves of its nodes."""
         system = self._system
+        nodes = [part[:: system.components] for part in nodes]
         if system.readout.targets is not None:
-            values = np.empty(system.lattice.size)
+            values = np.zeros(system.lattice.size * system.components)
             values[system.lattice.node] = system.from_waves(nodes)
             return system.readout.smooth_target_rows @ values
         read = []

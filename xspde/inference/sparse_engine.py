@@ -22,19 +22,35 @@ _HALF_SOLVE_ERROR = 1e-4
 class SparseSystem:
     """What all masks share: the ordering, the symbolic factor and the terms of Q."""
 
-    def __init__(self, readout: Readout, with_targets: bool) -> None:
+    def __init__(
+        self, readout: Readout, with_targets: bool, pattern: Pattern | None = None
+    ) -> None:
         self.readout, self.precision = readout, readout.precision
-        rows = structure_of(readout.rows)
-        if with_targets and readout.target_rows is not readout.rows:
-            rows = sp.vstack([rows, structure_of(readout.target_rows)], format="csr")
-        structure = self.precision.structure + rows.T.tocsr() @ rows
-        self.pattern = Pattern(structure, self.precision.elements.directions)
-        self._terms = np.array([self.pattern.values_of(term) for term in self.precision.terms])
+        self._is_for_one_range = pattern is not None
+        if pattern is None:
+            rows = structure_of(readout.rows)
+            if with_targets and readout.target_rows is not readout.rows:
+                rows = sp.vstack([rows, structure_of(readout.target_rows)], format="csr")
+            pattern = self.precision.pattern_with(rows)
+        self.pattern = pattern
         self.ordered_transpose = readout.rows.T.tocsr()[self.pattern.order]
+        self._latest: tuple[float, Array] | None = None
 
     def prior_values(self, practical_range: float) -> Array:
-        powers = self.precision.kappa_squared(practical_range) ** np.arange(len(self._terms))
-        return powers @ self._terms
+        latest = self._latest
+        if latest is not None and latest[0] == practical_range:
+            return latest[1]
+        if self._is_for_one_range or self.precision.fraction:
+            values = self.precision.values(self.pattern, practical_range)
+        else:
+            powers = self.precision.kappa_squared(practical_range) ** np.arange(len(self._terms))
+            values = powers @ self._terms
+        self._latest = practical_range, values
+        return values
+
+    @cached_property
+    def _terms(self) -> Array:
+        return np.array([self.pattern.values_of(term) for term in self.precision.terms])
 
     @cached_property
     def floor(self) -> float:

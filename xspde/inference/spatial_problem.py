@@ -64,8 +64,9 @@ class Discretised:
         sites: Sites,
         targets: Sites | None,
         predicts: bool,
+        order: int | None = None,
     ) -> None:
-        self.precision = MaternPrecision(elements, smoothness)
+        self.precision = MaternPrecision(elements, smoothness, order)
         self.readout = Readout(self.precision, sites, targets)
         self.zonal = ZonalSystem.of(self.readout)
         self._predicts = predicts
@@ -145,7 +146,12 @@ class SpatialProblem:
                     sizing = replace(sizing, buffer=sizing.buffer * (1.1 if self.targets else 1))
                     elements = default_elements(self.sites, sizing)
                 self._built[level] = Discretised(
-                    elements, self.spec.smoothness, self.sites, self.targets, self.predicts
+                    elements,
+                    self.spec.smoothness,
+                    self.sites,
+                    self.targets,
+                    self.predicts,
+                    self.spec.model.order,
                 )
             return self._built[level]
 
@@ -161,13 +167,3 @@ class SpatialProblem:
     def _reset(self) -> None:
         self._built: dict[int | None, Discretised] = {}
         self._lock = threading.Lock()
-
-
-def check_smoothness(model: Matern, sites: Sites) -> None:
-    dimension = 1 if sites.manifold == "line" else 2
-    allowed = [0.5, 1.5, 2.5] if dimension == 1 else [1.0, 2.0, 3.0]
-    if model.smoothness not in allowed:
-        raise ValueError(
-            f"On a {sites.manifold}, smoothness must be one of {allowed}, not {model.smoothness}. "
-            f"Pass model=xspde.Matern(smoothness={allowed[1]})."
-        )

@@ -12,7 +12,7 @@ from xspde._types import Array
 from xspde.geometry.aliasing import grid_blur
 from xspde.geometry.lattice import Lattice
 from xspde.geometry.sites import Sites
-from xspde.inference.precision import polynomial_product
+from xspde.inference.precision import operator_powers
 from xspde.inference.readout import Readout, noise_floor
 from xspde.linalg import banded
 
@@ -56,19 +56,21 @@ class Waves:
             ]
             operator[0] = operator[0] + sp.diags_array(1.0 - self.free)
             mass = np.where(self.free, step * along.mass, 1.0)
-            terms, scaled = operator, [sp.diags_array(1 / mass) @ part for part in operator]
-            for _ in range(round(precision.alpha) - 1):
-                terms = polynomial_product(terms, scaled)
-            table = band_table(operator, 1)
-            log_operator = self.sweep(table, np.zeros_like(table))[0]
-            log_mass = np.log(mass).sum() * self.multiplicity.sum()
-            log_determinant = precision.alpha * log_operator - (precision.alpha - 1) * log_mass
+            couplings = precision.couplings(practical_range)
+            powers = operator_powers(operator, mass, len(couplings) - 1)
+            table = self._system.interleaved(powers, couplings)
+
+            def shifted(shift: float) -> float:
+                bands = band_table([operator[0] + sp.diags_array(shift * mass), operator[1]], 1)
+                return self.sweep(bands, np.zeros_like(bands))[0]
+
+            copies = round(self.multiplicity.sum())
+            log_determinant = precision.log_determinant_from(
+                practical_range, shifted, np.log(mass).sum() * copies, mass.size * copies
+            )
             if len(self._priors) > 64:
                 self._priors.clear()
-            found = self._priors[practical_range] = (
-                band_table(terms, self._system.width),
-                log_determinant,
-            )
+            found = self._priors[practical_range] = table, log_determinant
         return found
 
     def sweep(
@@ -101,7 +103,21 @@ class ZonalSystem:
     def __init__(self, readout: Readout, lattice: Lattice, rows: Array, columns: Array) -> None:
         self.readout, self.precision, self.lattice = readout, readout.precision, lattice
         self.rows, self.columns = rows, columns
-        self.width = max(round(self.precision.alpha), 2)
+        self.components = self.precision.components
+        self.width = max(self.precision.whole, 2) * self.components
+
+    def interleaved(self, polynomials: Sequence[Polynomial], couplings: Array) -> Array:
+        """The band table of a sum of Kronecker products, with each row's components adjacent."""
+        size = self.components
+        degrees = max(3, *map(len, polynomials))
+        table = np.zeros((self.lattice.y.size, size, 2 * self.width + 1, degrees))
+        for polynomial, coupling in zip(polynomials, couplings, strict=True):
+            bands = band_table(polynomial, self.width // size)
+            for i, j in zip(*np.nonzero(coupling), strict=True):
+                offsets = np.arange(0, table.shape[2], size) + j - i
+                inside = (offsets >= 0) & (offsets < table.shape[2])
+                table[:, i, offsets[inside], : bands.shape[2]] += coupling[i, j] * bands[:, inside]
+        return table.reshape(-1, *table.shape[2:])
 
     @classmethod
     def of(cls, readout: Readout) -> "ZonalSystem | None":
@@ -109,10 +125,7 @@ class ZonalSystem:
         lattice, sites = readout.precision.elements, readout.sites
         if not (isinstance(lattice, Lattice) and lattice.periodic and sites.rectilinear):
             return None
-        if (
-            readout.precision.alpha % 1
-            or np.abs(np.diff(lattice.x) * lattice.x.size - 360).max() > 1e-7
-        ):
+        if np.abs(np.diff(lattice.x) * lattice.x.size - 360).max() > 1e-7:
             return None
         on_x, on_y = lattice.place_axes(sites)
         if not (on_x.on_node.all() and on_y.on_node.all()):

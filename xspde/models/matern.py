@@ -14,6 +14,7 @@ class Matern(Model):
     sigma: Parameter = None
     smoothness: Parameter = 1.0
     intercept: Parameter = None
+    order: int | None = None
 
     def __post_init__(self) -> None:
         check_parameter(self, "range", 0)

@@ -12,7 +12,7 @@ from xspde._types import Array
 from xspde.geometry.mesh import Mesh
 from xspde.inference.matern_fit import fit_block
 from xspde.inference.matern_results import Results
-from xspde.inference.spatial_problem import SpatialProblem, Spec, check_smoothness
+from xspde.inference.spatial_problem import SpatialProblem, Spec
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, build_fit
 from xspde.labels.slicing import Job, map_slices
 from xspde.labels.spatial import inputs
@@ -120,7 +120,6 @@ def _fit_group(
     report: StatusReport,
 ) -> dict[Hashable, dict[str, xr.Variable]]:
     space = group.space
-    check_smoothness(spec.model, space.sites)
     pooled = {dim: size for dim, size in group.other_dims.items() if dim in pool}
     loop = {FIELD: len(group.names)} | {d: n for d, n in group.other_dims.items() if d not in pool}
     regressors = inputs.covariates_of(ds, covariates, space, group.other_dims)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.inference.matern_predict import Fitted, predict_block, sample_block, simulate_block
-from xspde.inference.spatial_problem import SpatialProblem, Spec, check_smoothness, fixed
+from xspde.inference.spatial_problem import SpatialProblem, Spec, fixed
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.matching import fitted_names, match_fit
@@ -73,7 +73,6 @@ def simulate(
     entropy, parts = np.random.SeedSequence(seed).entropy, []
     for group in inputs.group_fields(ds, field_names(ds, None, coords, geometry), coords, geometry):
         space = group.space
-        check_smoothness(model, space.sites)
         problem = SpatialProblem(Spec(model, Gaussian(1.0)), space.sites)
         loop = {FIELD: len(group.names), **group.other_dims}
         keys = _slice_keys(group.names, group.other_dims)
