@@ -8,6 +8,7 @@ import numpy as np
 
 from xspde import priors
 from xspde._types import Array
+from xspde.geometry.sites import EARTH_RADIUS_KM
 from xspde.inference import density, search
 from xspde.inference.density import Setting
 from xspde.inference.engine import Conditioned
@@ -79,7 +80,7 @@ class _Batch:
             self._settings[0],
             count,
             fixed(problem.spec.model.range),
-            min(0.5 * np.quantile(problem.edges, 0.1), problem.diameter / 20),
+            problem.edges,
             problem.diameter,
         )
         self._log_scales = np.log([unit.scale for unit in self._units])
@@ -222,6 +223,7 @@ def _resolution_status(problem: SpatialProblem, summary: Array) -> Status:
     # Data that look like white noise say nothing of the range, but that it is short.
     if fixed(problem.spec.model.sigma) is None and sigma[low] < 0.03 * noise_sd[median]:
         return Status.RANGE_BELOW_MESH
-    if practical_range[median] > _MOST_DIAMETERS_PER_RANGE * problem.diameter:
+    longest = math.pi * EARTH_RADIUS_KM if problem.sites.manifold == "sphere" else math.inf
+    if practical_range[median] > min(_MOST_DIAMETERS_PER_RANGE * problem.diameter, longest):
         return Status.RANGE_BEYOND_DOMAIN
     return Status.OK

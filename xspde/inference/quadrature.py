@@ -13,7 +13,7 @@ STENCIL = 5
 # Log density below the peak at which the posterior is cut off, and at which a window is too small.
 _CUT_OFF, _TOO_SMALL = 9.0, 7.0
 _SEARCH_CELLS, _FINAL_CELLS, _POLISH_CELLS = (16, 16, 8), (36, 30, 18), (7, 7, 7)
-_MOST_PASSES = 60
+_MOST_PASSES = 24
 
 
 @kernel
@@ -100,7 +100,9 @@ def _extent(log_density: Array, depth: float) -> Array:
 
 
 @kernel
-def _refit_box(box: Array, limits: Array, log_density: Array, depth: float) -> bool:
+def _refit_box(
+    box: Array, limits: Array, log_density: Array, depth: float, may_shrink: bool
+) -> bool:
     """Shrink or grow ``box`` towards the high density, and tell if it hardly had to change."""
     extent, settled = _extent(log_density, depth), True
     for axis in range(3):
@@ -109,6 +111,8 @@ def _refit_box(box: Array, limits: Array, log_density: Array, depth: float) -> b
         below = low - width / 2 if first == 0 else low + (first - 0.75) * width / cells
         above = low + 1.5 * width if last == cells - 1 else low + (last + 1.75) * width / cells
         below, above = max(below, limits[axis, 0]), min(above, limits[axis, 1])
+        if not may_shrink:
+            below, above = min(below, low), max(above, box[axis, 1])
         settled &= below >= low and above <= box[axis, 1] and above - below >= 0.6 * width
         box[axis, 0], box[axis, 1] = below, above
     return settled
@@ -134,9 +138,10 @@ def survey(
     if density.scale_is_free(setting):
         box[2, 0], box[2, 1], limits[2, 0], limits[2, 1] = -6.0, 6.0, -np.inf, np.inf
     settled = False
-    for _ in range(_MOST_PASSES):
+    for attempt in range(2 * _MOST_PASSES):
         coarse = _on_box(setting, u_nodes, b_nodes, table, box, _SEARCH_CELLS)[0]
-        settled = _refit_box(box, limits, coarse, _CUT_OFF)
+        # A thin ridge can make a box swing to and fro, so in the end it may only grow.
+        settled = _refit_box(box, limits, coarse, _CUT_OFF, attempt < _MOST_PASSES)
         if settled:
             break
     log_density, channels = _on_box(setting, u_nodes, b_nodes, table, box, _FINAL_CELLS)
@@ -148,11 +153,10 @@ def survey(
         overflows[axis, 1] = at_end and box[axis, 1] == limits[axis, 1]
 
     near = box.copy()
-    _refit_box(near, limits, log_density, 0.02)
+    _refit_box(near, limits, log_density, 0.02, True)
     for _ in range(0 if setting.bayesian else 20):
-        _refit_box(
-            near, limits, _on_box(setting, u_nodes, b_nodes, table, near, _POLISH_CELLS)[0], 0.0
-        )
+        close = _on_box(setting, u_nodes, b_nodes, table, near, _POLISH_CELLS)[0]
+        _refit_box(near, limits, close, 0.0, True)
     peak = (near[:, 0] + near[:, 1]) / 2
     return settled and math.isfinite(log_density.max()), overflows, box, log_density, channels, peak
 
@@ -215,13 +219,20 @@ def transform_uniforms(
         point[1] = _invert(pairs[i], uniforms[draw, 1])
         j = int(point[1])
         point[2] = _invert(masses[i, j], uniforms[draw, 2])
-        for axis in range(3):
-            point[axis] = box[axis, 0] + point[axis] / masses.shape[axis] * (
-                box[axis, 1] - box[axis, 0]
-            )
+        # The channels are linear within a cell, with slopes from its neighbours.
+        i0, i1 = max(i - 1, 0), min(i + 1, masses.shape[0] - 1)
+        j0, j1 = max(j - 1, 0), min(j + 1, masses.shape[1] - 1)
+        along_u, along_b = (
+            (point[0] - i - 0.5) / max(i1 - i0, 1),
+            (point[1] - j - 0.5) / max(j1 - j0, 1),
+        )
         for c in range(channels.shape[2]):
-            own[draw, c] = channels[i, j, c]
-        parameters_at(setting, point, channels[i, j, LOG_RESIDUAL], draws[:, draw])
+            own[draw, c] = channels[i, j, c] + along_u * (channels[i1, j, c] - channels[i0, j, c])
+            own[draw, c] += along_b * (channels[i, j1, c] - channels[i, j0, c])
+        for axis in range(3):
+            width = (box[axis, 1] - box[axis, 0]) / masses.shape[axis]
+            point[axis] = box[axis, 0] + point[axis] * width
+        parameters_at(setting, point, own[draw, LOG_RESIDUAL], draws[:, draw])
     return draws, own
 
 

@@ -20,6 +20,7 @@ from xspde.inference.quadrature import STENCIL
 Node = tuple[int, int]
 
 LONGEST_RANGE = 12.0  # domain diameters
+_STEP = 0.62  # in the log of the noise ratio
 _LEAST_NOISE = 0.02  # of the floor; the likelihood is extrapolated from there to zero
 _LEAST_SIGNAL = 1e-4  # variance, against the noise's
 _SCALE_SCORES = np.array([-4.0, -1.5, 0.0, 1.5, 4.0])
@@ -46,41 +47,39 @@ class Survey(NamedTuple):
 
 
 def lattice(
-    setting: Setting, count: int, fixed_range: float | None, shortest: float, diameter: float
+    setting: Setting, count: int, fixed_range: float | None, edges: Array, diameter: float
 ) -> Nodes:
-    """Nodes for ``count`` observations.
+    """Nodes for ``count`` observations on a mesh with these edge lengths.
 
     Interpolation errs by step⁴ times the number of modes that respond, against a posterior sd of
     one over its square root. So steps are longer where fewer respond: at long ranges, high noise.
     """
-
-    def step(modes: float) -> float:
-        return min(0.66 * (5000 / max(modes, 1)) ** 0.125, 1.4)
-
-    alpha = setting.smoothness + setting.dimension / 2
+    step = _STEP * min((5000 / count) ** 0.125, 1)
+    shortest_step = 0.6 * step / max((setting.smoothness + 1) / 2, 1) ** 0.7
     is_tied = setting.noise_sd > 0 and not density.noise_is_free(setting)
 
     def range_step(u: float) -> float:
         if is_tied:  # the noise ratio moves with the range
-            return 0.7 * step(count) / (2 * max(setting.smoothness, 1))
-        shortest_step = 0.6 * step(count)
-        return min(
-            max(shortest_step, 0.62 * shortest_step * (24 * math.exp(u) / diameter) ** 0.36), 1
-        )
+            return 0.7 * step / (2 * max(setting.smoothness, 1))
+        return shortest_step * min(max((6 * math.exp(u) / diameter) ** 0.36, 1), 2.6)
 
     middle = math.log(diameter / 4)
     u = [middle] if fixed_range is None else [math.log(fixed_range)]
     if fixed_range is None:
         while u[-1] < math.log(LONGEST_RANGE * diameter):
             u.append(u[-1] + range_step(u[-1]))
-        while u[0] > math.log(shortest):
+        while u[0] > math.log(min(np.quantile(edges, 0.1) / 2, diameter / 20)):
             u.insert(0, u[0] - range_step(u[0] - 0.3))
 
     v = [math.log1p(_LEAST_NOISE)]
     if density.noise_is_free(setting):
-        most = density.log_variance(setting, u[-1]) - math.log(_LEAST_SIGNAL * setting.floor)
+        spacing = max(float(np.median(edges)), diameter / count ** (1 / setting.dimension))
+        drowned, most = (
+            density.log_variance(setting, log_range) - math.log(share * setting.floor)
+            for log_range, share in ((math.log(8 * spacing), 1.0), (u[-1], _LEAST_SIGNAL))
+        )
         while v[-1] < most or len(v) < STENCIL:
-            v.append(v[-1] + step(count * math.exp(-max(v[-1] - 4, 0) / alpha)))
+            v.append(v[-1] + step * min(math.exp(max(v[-1] - drowned, 0) / 10), 2.5))
     b = np.arccosh(np.exp(np.array(v) / 2))
     return Nodes(
         np.array(u), b, (u.index(middle) if fixed_range is None else 0, min(1, b.size - 1))

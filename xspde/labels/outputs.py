@@ -31,7 +31,7 @@ def field_attrs(field: xr.DataArray) -> dict[str, Any]:
         key: value
         for key, value in field.attrs.items()
         if key not in _STALE
-        and not str(key).startswith("GRIB_")
+        and (not str(key).startswith("GRIB_") or key == "GRIB_uvRelativeToGrid")
         and not (key == "standard_name" and value == "unknown")
     }
 

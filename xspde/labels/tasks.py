@@ -48,9 +48,8 @@ def progress_bar(total: int | None, description: str, unit: str = "slice") -> An
     """A tqdm bar that appears only once the work has proved to be long."""
     from tqdm import tqdm
 
-    return tqdm(
-        total=total, desc=description, unit=unit, delay=_PROGRESS_DELAY_SECONDS, leave=False
-    )
+    timing = {"delay": _PROGRESS_DELAY_SECONDS, "mininterval": 1.0, "smoothing": 0}
+    return tqdm(total=total, desc=description, unit=unit, leave=False, **timing)
 
 
 class StatusReport:
