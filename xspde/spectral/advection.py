@@ -1,8 +1,9 @@
 """The law of `AdvectionDiffusion`, from the values of its parameters."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from xspde.models.advection import VARYING
 from xspde.spectral.bases import Modes
 from xspde.spectral.lattice import Lattice
 from xspde.spectral.law import Law, MeanTerm
+from xspde.spectral.process import stationary_variance
 
 DAY = 86400.0
 # The share of a cycle's variance in each of its harmonics.
 _HARMONICS = (0.8, 0.2)
 # The least noise, as a share of the field's sd. It keeps exact data within double precision.
 NOISE_FLOOR = 1e-5
-_LOG_STEP = 0.25
+_LOG_STEP = 0.4
 _DEGREES = np.arange(256.0)
 
 
@@ -59,8 +61,11 @@ class AdvectionSymbol:
         return self._rate(modes, now)
 
     def forcing(self, modes: Modes) -> Array:
-        shape = _matern_shape(modes.squared, self.values["range"], self.values["smoothness"])
-        return shape * (self.sigma**2 / self._unit_variance)
+        v = self.values
+        matern = (v["range"], v["smoothness"])
+        tensor = (v["diffusion"] * self.setting.metre**2, v["anisotropy"], v["tilt"])
+        variance = _unit_variance(*matern, v["damping"], *tensor, self.setting.lattice.radius)
+        return _matern_shape(modes.squared, *matern) * (self.sigma**2 / variance)
 
     def density(self, modes: Modes) -> Array:
         """The field's own spectral density."""
@@ -77,37 +82,43 @@ class AdvectionSymbol:
         rate.imag = metre * (now["drift_x"] * kx + now["drift_y"] * ky)
         return rate
 
-    @cached_property
-    def _unit_variance(self) -> float:
-        """The field's variance when the forcing's density is 1 at wavenumber 0."""
-        v, radius = self.values, self.setting.lattice.radius
-        damping, diffusion = v["damping"], v["diffusion"] * self.setting.metre**2
-        root = v["anisotropy"] ** 0.5
-        mean = (root + 1 / root) / 2
-        major = mean + np.hypot((root - 1 / root) / 2, v["tilt"])
-        minor = (1 - v["tilt"] ** 2) / major
 
-        def density(squared: Array) -> Array:
-            # Averaged over directions, the inverse rate is that of a geometric mean of two rates.
-            fast, slow = (damping + diffusion * axis * squared for axis in (major, minor))
-            shape = _matern_shape(squared, v["range"], v["smoothness"])
-            rate = np.sqrt(fast) * np.sqrt(slow)
-            return np.divide(shape, 2 * rate, out=np.zeros(rate.size), where=rate > 0)
+@lru_cache(maxsize=8)
+def _unit_variance(
+    range_: float,
+    smoothness: float,
+    damping: float,
+    diffusion: float,
+    anisotropy: float,
+    tilt: float,
+    radius: float | None,
+) -> float:
+    """The field's variance when the forcing's density is 1 at wavenumber 0."""
+    root = anisotropy**0.5
+    major = (root + 1 / root) / 2 + math.hypot((root - 1 / root) / 2, tilt)
+    minor = (1 - tilt**2) / major
 
-        kappa2 = 8 * v["smoothness"] / v["range"] ** 2
-        knee = damping / diffusion if damping > 0 and diffusion > 0 else kappa2
-        low, high = np.log(min(kappa2, knee)) - 16, np.log(max(kappa2, knee)) + 14
-        total, offset = 0.0, 0.0
-        if radius is not None:
-            # The low degrees are summed, and the rest are as good as a continuum.
-            total = (2 * _DEGREES + 1) @ density(_DEGREES * (_DEGREES + 1) / radius**2) / radius**2
-            offset = (_DEGREES.size / radius) ** 2
-            low, high = np.log(offset) - 16, max(high, np.log(offset) + 14)
-        squared = np.exp(np.arange(low, high, _LOG_STEP))
-        terms = density(squared + offset) * squared
-        ratio = terms[-1] / terms[-2] if terms[-2] > 0 else 0.0
-        total += _LOG_STEP * (terms.sum() + terms[-1] * ratio / (1 - ratio))
-        return float(total / (4 * np.pi))
+    def density(squared: Array) -> Array:
+        # Averaged over directions, the inverse rate is that of a geometric mean of two rates.
+        fast, slow = (damping + diffusion * axis * squared for axis in (major, minor))
+        rate = np.sqrt(fast) * np.sqrt(slow)
+        return stationary_variance(rate, _matern_shape(squared, range_, smoothness))
+
+    kappa2 = 8 * smoothness / range_**2
+    knee = damping / diffusion if damping > 0 and diffusion > 0 else kappa2
+    low, high = math.log(min(kappa2, knee)) - 16, math.log(max(kappa2, knee)) + 14
+    total, offset = 0.0, 0.0
+    if radius is not None:
+        # The low degrees are summed, and the rest are as good as a continuum.
+        total = (2 * _DEGREES + 1) @ density(_DEGREES * (_DEGREES + 1) / radius**2) / radius**2
+        offset = (_DEGREES.size / radius) ** 2
+        low, high = math.log(offset) - 16, max(high, math.log(offset) + 14)
+    squared = np.exp(np.arange(low, high, _LOG_STEP))
+    terms = density(squared + offset) * squared
+    # The terms fall geometrically at both ends, which sums the tails.
+    ratio = terms[-1] / terms[-2] if terms[-2] > 0 else 0.0
+    tails = terms[0] / math.expm1(_LOG_STEP) + terms[-1] * ratio / (1 - ratio)
+    return float((total + _LOG_STEP * (terms.sum() + tails)) / (4 * np.pi))
 
 
 def _matern_shape(squared: Array, range_: float, smoothness: float) -> Array:

@@ -17,11 +17,11 @@ from xspde.spectral.start import starting_values
 # Modes times steps in one evaluation of the likelihood.
 _BALANCED_BUDGET, _SAMPLING_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
-_TIGHT, _LOOSE = 2e-3, 0.3
+_TIGHT, _LOOSE = 1e-2, 0.3
 # Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
 _WORTHWHILE_DRIFT, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 12
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
-_TRIAL_STEPS, _FEWEST_TO_HALVE = 72, 9
+_TRIAL_STEPS, _HARMLESS_SAG = 48, 0.1
 _MOVING = ("drift_x", "drift_y", "tilt")
 
 
@@ -104,38 +104,20 @@ class Estimator:
             if min(np.compress(lattice.edged, lattice.shape)) < _SHORTEST_SIDE_FOR_DRIFT:
                 stated, still = stated | still, {}
         orders = (2.0, 1.0) if stated["order"] is None else (stated["order"],)
-        if len(orders) == 1 and not still:
-            return self._fit(records, stated, None, tolerance)
         short = [record.steps(slice(max(_TRIAL_STEPS // len(records), 16))) for record in records]
-        order = orders[0] if len(orders) == 1 else self._order(short, stated)
-        best = self._fit(short, stated | {"order": order}, None, None)
+        best, *others = (self._fit(short, stated | {"order": n}, None, None) for n in orders)
+        # Between steps, a first-order mode that is quickly forgotten sags to the mean. Real fields
+        # do not, and the steps themselves cannot show it, so then the likelihood has no say.
+        for first_order in others:
+            gain = first_order.summit.height - best.summit.height
+            if gain > 2 and first_order.objective.sag(first_order.values) < _HARMLESS_SAG:
+                best = first_order
         if still:
             rest = self._fit(short, dict(best.stated) | still, best.values, None, best.opened)
             gain = best.summit.height - rest.summit.height
             if gain < max(_WORTHWHILE_DRIFT * best.objective.size, 10):
                 best = rest
         return self._fit(records, best.stated, best.values, tolerance)
-
-    def _order(self, records: Sequence[Record], stated: Stated) -> float:
-        """The order that better restores every other step, when it is fitted to the rest.
-
-        The likelihood says little of what happens between steps, which is where the two differ.
-        """
-        can_halve = min(record.times.size for record in records) >= _FEWEST_TO_HALVE
-        training = [record.steps(slice(None, None, 1 + can_halve)) for record in records]
-        modes = [self._fit(training, dict(stated) | {"order": n}, None, None) for n in (1.0, 2.0)]
-        if not can_halve:
-            return 1.0 if modes[0].summit.height > modes[1].summit.height + 5 else 2.0
-        whole = Objective(
-            records,
-            self.setting,
-            self.unit,
-            modes[0].opened,
-            budget=_BALANCED_BUDGET,
-            balanced=True,
-        )
-        first, second = (whole.held_out_error(mode.values) for mode in modes)
-        return 1.0 if first < second else 2.0
 
     def _fit(
         self,

@@ -5,6 +5,8 @@ minimise the quadratic form solve ``Q_mm z = -Q_mo y``, and smoothing the steps 
 the exact conditional mean of the field.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from xspde._types import Array
@@ -15,19 +17,31 @@ from xspde.spectral.neighbours import Neighbours
 _MOST_ITERATIONS = 1500
 
 
+@dataclass(frozen=True)
+class Effort:
+    """Stop at an error of ``tolerance`` conditional sds, or after so many ``iterations``.
+
+    If ``inside`` is given, only the cells of that (y, x) corner count, and not the padding.
+    """
+
+    tolerance: float
+    iterations: int = _MOST_ITERATIONS
+    inside: tuple[int, ...] | None = None
+
+
 class Gaps:
-    """The missing cells of one run of steps. ``tolerance`` is an error in conditional sds."""
+    """The missing cells of one run of steps."""
 
     def __init__(self, basis: Basis, kalman: Kalman, neighbours: Neighbours) -> None:
         self._basis, self._kalman, self._neighbours = basis, kalman, neighbours
         self.converged = True
 
-    def fill(self, fields: Array, tolerance: float) -> None:
+    def fill(self, fields: Array, effort: Effort) -> None:
         """Overwrite the missing cells of ``fields``."""
         self._neighbours.guess(fields, 0, len(fields))
-        self._solve(fields, 0, len(fields), None, tolerance)
+        self._solve(fields, 0, len(fields), None, effort)
 
-    def filter(self, fields: Array, tolerance: float, lag: int) -> Array:
+    def filter(self, fields: Array, effort: Effort, lag: int) -> Array:
         """The coefficients of the mean at each step, given the observed cells up to that step.
 
         Each step revises the fill of the ``lag`` steps with data before it, and keeps the older.
@@ -42,13 +56,13 @@ class Gaps:
                 kalman.innovations(basis.forward(fields[first:oldest]), first, state)
                 first = oldest
             self._neighbours.guess(fields, step, step + 1)
-            self._solve(fields, first, step + 1, state, tolerance)
+            self._solve(fields, first, step + 1, state, effort)
             means = kalman.filter(basis.forward(fields[first:until]), first, state.copy())
             out[step:until] = means[step - first :]
         return out
 
     def _solve(
-        self, fields: Array, first: int, stop: int, state: Array | None, tolerance: float
+        self, fields: Array, first: int, stop: int, state: Array | None, effort: Effort
     ) -> None:
         basis, run = self._basis, fields[first:stop]
         cells = self._neighbours.cells(first, stop) - first * run[0].size
@@ -75,8 +89,15 @@ class Gaps:
         work[:] = 0
         direction = self._neighbours.covariance_times(residual, first, stop)
         energy, change = residual @ direction, np.zeros(cells.size)
-        for _ in range(_MOST_ITERATIONS):
-            if energy <= tolerance**2 * cells.size:
+        counted: Array | slice = slice(None)
+        if effort.inside is not None:
+            row, column = np.divmod(place, basis.shape[1])
+            real = np.flatnonzero((row < effort.inside[0]) & (column < effort.inside[1]))
+            counted = real if 0 < real.size < cells.size else counted
+        preconditioned = direction
+        for _ in range(effort.iterations):
+            error = np.sqrt(abs(np.mean(residual[counted] * preconditioned[counted])))
+            if error <= effort.tolerance:
                 break
             work.reshape(-1)[packed] = direction
             response = precision_times(work)
@@ -87,5 +108,5 @@ class Gaps:
             energy, before = residual @ preconditioned, energy
             direction = preconditioned + energy / before * direction
         else:
-            self.converged &= bool(energy <= max(tolerance, 0.03) ** 2 * cells.size)
+            self.converged &= bool(effort.iterations < _MOST_ITERATIONS or error < 0.03)
         run.reshape(-1)[cells] += change

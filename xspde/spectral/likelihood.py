@@ -11,34 +11,32 @@ from xspde.spectral.process import Process
 B = 64
 
 
-class Coefficients:
-    """The data's ``(time, mode)`` coefficients, laid out once for many evaluations."""
+def in_blocks(coefficients: Array) -> Array:
+    """``(time, mode)`` coefficients as `log_likelihood` reads them. The layout is linear."""
+    steps, size = coefficients.shape
+    padded = np.pad(coefficients, ((0, 0), (0, -size % B))).reshape(steps, -1, B)
+    parts = np.concatenate([padded.real, padded.imag], axis=2)
+    return np.ascontiguousarray(parts.transpose(1, 0, 2), dtype=float)
 
-    def __init__(self, coefficients: Array) -> None:
-        steps, self.size = coefficients.shape
-        self.is_complex = np.iscomplexobj(coefficients)
-        padded = np.pad(coefficients, ((0, 0), (0, -self.size % B))).reshape(steps, -1, B)
-        parts = np.concatenate([padded.real, padded.imag], axis=2)
-        self.blocks = np.ascontiguousarray(parts.transpose(1, 0, 2), dtype=float)
 
-    def log_likelihood(self, process: Process) -> Array:
-        """Each mode's log likelihood per real value. Weight by `Modes.count` and sum."""
-        deviance = np.empty(len(self.blocks) * B)
-        _deviance(
-            self.blocks,
-            self.is_complex,
-            process.order,
-            process.table,
-            process.turn.astype(complex, copy=False),
-            process.kind,
-            np.ascontiguousarray(process.design),
-            process.prior,
-            process.noise,
-            process.noise_scale,
-            deviance,
-        )
-        steps = np.isfinite(process.noise_scale).sum()
-        return -0.5 * (deviance[: self.size] + steps * np.log(2 * np.pi))
+def log_likelihood(blocks: Array, process: Process, dtype: type) -> Array:
+    """Each mode's log likelihood per real value. Weight by `Modes.count` and sum."""
+    deviance = np.empty(len(blocks) * B)
+    _deviance(
+        blocks,
+        dtype is complex,
+        process.order,
+        process.table,
+        process.turn.astype(complex, copy=False),
+        process.kind,
+        process.design,
+        process.prior,
+        process.noise,
+        process.noise_scale,
+        deviance,
+    )
+    steps = np.count_nonzero(process.noise_scale < np.inf)
+    return -0.5 * (deviance[: process.noise.size] + steps * np.log(2 * np.pi))
 
 
 @kernel

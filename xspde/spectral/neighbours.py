@@ -14,10 +14,9 @@ from xspde._types import Array
 from xspde.spectral.bases import Basis, Modes, Waves
 from xspde.spectral.process import Process
 
-NEIGHBOURS = 20
-# Candidates from the cell's own step, and from one and two steps away.
-_CANDIDATES = np.array([24, 12, 6])
-_REACH = _CANDIDATES.size - 1
+NEIGHBOURS = 28
+# Cells to choose from in the cell's own step and in each next to it. Further steps do not help.
+_CANDIDATES = 28
 
 
 class Neighbours:
@@ -92,18 +91,20 @@ def _plan(
 ) -> None:
     """Append the regressions of the ``wanted`` cells to ``parts``, and index them in ``pattern``.
 
-    A step whose surroundings repeat those of the step before, as under a land mask, reuses them.
+    A cell whose surroundings repeat those at the step before, as on land, keeps its regression.
     """
     seen = np.flatnonzero(np.isfinite(process.noise_scale))
     search = _offsets_by_distance(waves)
     periodic = np.array(waves.periodic)
     total = sum(len(part[0]) for part in parts)
     known: dict[tuple[int, ...], Array] = {}
-    last_key, last_step = None, 0
+    last_key = None
+    signature = np.zeros(waves.shape, np.uint64)
+    latest = np.zeros(waves.shape, np.int32)
     for position, step in enumerate(seen):
         if not wanted[step].any():
             continue
-        near = seen[max(position - _REACH, 0) : position + (1 if causal else _REACH + 1)]
+        near = seen[max(position - 1, 0) : position + (1 if causal else 2)]
         paths = {
             (i, j): tuple(process.kind[near[j] + 1 : near[i] + 1])
             for i in range(near.size)
@@ -111,9 +112,10 @@ def _plan(
         }
         key = (tuple(near - step), tuple(paths.values()), missing[near].tobytes())
         if key == last_key:
-            pattern[step][wanted[step]] = pattern[last_step][wanted[step]]
+            pattern[step][wanted[step]] = latest[wanted[step]]
             continue
-        if last_key is None or key[1] != last_key[1]:
+        if last_key is None or key[:2] != last_key[:2]:
+            signature[:] = 0
             known = {path: known[path] for path in paths.values() if path in known}
             for (i, j), path in paths.items():
                 if path not in known:
@@ -125,9 +127,11 @@ def _plan(
                 which[i, j] = which[j, i] = list(known).index(path)
         cells = np.argwhere(wanted[step])
         grid = (missing[near], coarseness, periodic, search)
-        parts.append(_select(cells, near - step, *grid, tables, which, peaks, causal))
-        pattern[step][wanted[step]] = total + np.arange(len(cells))
-        total, last_key, last_step = total + len(cells), key, step
+        fresh, *part = _select(cells, near - step, *grid, tables, which, peaks, causal, signature)
+        parts.append((part[0], part[1], part[2]))
+        latest[tuple(cells[fresh].T)] = total + np.arange(fresh.size)
+        pattern[step][wanted[step]] = latest[wanted[step]]
+        total, last_key = total + fresh.size, key
 
 
 def _lag_table(waves: Waves, process: Process, later: int, earlier: int) -> Array:
@@ -190,7 +194,7 @@ def _gather(
         step = (own + turn) % steps
         sign = 1 if step > own else -1
         yc, xc = y0 + sign * shifts[step, 0], x0 + sign * shifts[step, 1]
-        enough = count + _CANDIDATES[abs(step - own)]
+        enough = count + _CANDIDATES
         for s in range(limit):
             y, x = yc + search[s, 0], xc + search[s, 1]
             if not 0 <= y < ny:
@@ -230,21 +234,32 @@ def _select(
     which: Array,
     peaks: Array,
     causal: bool,
-) -> tuple[Array, Array, Array]:
-    """Each cell's neighbours as flat offsets, their weights, and the variance that is left."""
+    signature: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The cells whose candidates no longer hash to their ``signature``, with their neighbours as
+    flat offsets, the weights of those, and the variance that is left."""
     _, ny, nx = missing.shape
     own = np.argmin(np.abs(lags))
     shifts = peaks[which[own]]
     offsets = np.zeros((len(cells), NEIGHBOURS), np.int32)
     weights = np.zeros((len(cells), NEIGHBOURS), np.float32)
     variance = np.empty(len(cells))
-    most = 2 * _CANDIDATES.sum() + 1
+    most = 3 * _CANDIDATES + 1
     points, factor = np.empty((most, 3), np.intp), np.empty((NEIGHBOURS, most))
     shared, left = np.empty(most), np.empty(most)
     chosen, solved = np.empty(NEIGHBOURS, np.intp), np.empty(NEIGHBOURS)
-    for n in range(len(cells)):
-        points[0, 0], points[0, 1], points[0, 2] = own, cells[n, 0], cells[n, 1]
+    fresh, n = np.empty(len(cells), np.intp), 0
+    for cell in range(len(cells)):
+        y0, x0 = cells[cell, 0], cells[cell, 1]
+        points[0, 0], points[0, 1], points[0, 2] = own, y0, x0
         count = _gather(points, missing, coarseness, periodic, search, shifts, causal)
+        digest = np.uint64(count)
+        for c in range(count):
+            place = (points[c, 0] * ny + points[c, 1]) * nx + points[c, 2]
+            digest = digest * np.uint64(0x100000001B3) + np.uint64(place)
+        if digest == signature[y0, x0]:
+            continue
+        signature[y0, x0], fresh[n] = digest, cell
         _covariances(shared, points, count, 0, tables, which, periodic)
         for c in range(count):
             _covariances(left[c:], points[c:], 1, 0, tables, which, periodic)
@@ -279,9 +294,10 @@ def _select(
                 total -= factor[k, chosen[j]] * solved[j]
             solved[k] = total / factor[k, chosen[k]]
             step, y, x = points[chosen[k]]
-            offsets[n, k] = (lags[step] * ny + y - cells[n, 0]) * nx + x - cells[n, 1]
+            offsets[n, k] = (lags[step] * ny + y - y0) * nx + x - x0
             weights[n, k] = solved[k]
-    return offsets, weights, variance
+        n += 1
+    return fresh[:n], offsets[:n].copy(), weights[:n].copy(), variance[:n].copy()
 
 
 @kernel

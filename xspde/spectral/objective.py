@@ -13,12 +13,11 @@ from scipy import optimize
 from xspde._types import Array
 from xspde.spectral.advection import Setting, advection_law
 from xspde.spectral.bases import Modes
-from xspde.spectral.kalman import Kalman
 from xspde.spectral.lattice import Pair
 from xspde.spectral.law import Law
-from xspde.spectral.likelihood import Coefficients
+from xspde.spectral.likelihood import in_blocks, log_likelihood
 from xspde.spectral.parameters import Parameters
-from xspde.spectral.process import Symbol
+from xspde.spectral.process import Symbol, stationary_variance
 
 _TAPERED_SHARE = 0.5
 _FEWEST_MODES = 250
@@ -124,15 +123,14 @@ class Objective:
             for record in records
         ]
         self._data = [transform(record.values) for record in records]
+        self._column_blocks = [{k: in_blocks(v) for k, v in c.items()} for c in self._columns]
+        self._data_blocks = [in_blocks(data) for data in self._data]
         self._trend: list[float] | None = None
-        self._blocks: list[Coefficients] = []
+        self._blocks: list[Array] = []
 
     def residuals(self, values: Mapping[str, float]) -> list[Array]:
         """Each record's coefficients, less the intercept and the covariates."""
-        return [
-            data - sum(values[name] * column for name, column in columns.items())
-            for data, columns in zip(self._data, self._columns, strict=True)
-        ]
+        return _less_trend(self._data, self._columns, values)
 
     def law(self, values: Mapping[str, float]) -> Law:
         setting = self.setting
@@ -147,27 +145,29 @@ class Objective:
         """The log likelihood of each mode, per real value."""
         trend = [values[name] for name in self._columns[0]]
         if trend != self._trend:
-            self._trend, self._blocks = trend, [Coefficients(r) for r in self.residuals(values)]
+            self._trend = trend
+            self._blocks = _less_trend(self._data_blocks, self._column_blocks, values)
         law, total = self.law(values), np.zeros(self.modes.size)
         for record, blocks in zip(self.records, self._blocks, strict=True):
             seen = np.ones(record.times.size, bool)
             process = law.process(self.modes, record.times, seen, record.exact_start)
-            total += blocks.log_likelihood(process)
+            total += log_likelihood(blocks, process, self.basis.dtype)
             if record.exact_start:  # which is given, and not a draw from the law
                 first = np.where(np.arange(seen.size) == 0, process.noise_scale, np.inf)
-                total -= blocks.log_likelihood(replace(process, noise_scale=first))
+                total -= log_likelihood(
+                    blocks, replace(process, noise_scale=first), self.basis.dtype
+                )
         return total
 
-    def held_out_error(self, values: Mapping[str, float]) -> float:
-        """The squared error over the grid of every other step, when smoothed from the rest."""
-        total = 0.0
-        for record, data in zip(self.records, self.residuals(values), strict=True):
-            seen = np.arange(len(data)) % 2 == 0
-            process = self.law(values).process(self.modes, record.times, seen, record.exact_start)
-            data = np.ascontiguousarray(data)
-            errors = (Kalman(process, self.basis.dtype).smooth(data) - data)[1:-1:2]
-            total += np.sum(np.abs(errors) ** 2 @ (self.modes.count / self._chance))
-        return total
+    def sag(self, values: Mapping[str, float]) -> float:
+        """For first order, halfway between steps: the squared distance of the mean from a
+        straight line, over the variance about that mean."""
+        symbol = self.law(values).symbol
+        rate = symbol.rate(self.modes, self.records[0].times[0])
+        variance = stationary_variance(rate, symbol.forcing(self.modes))
+        variance *= self.modes.count / self._chance
+        half = np.minimum(rate.real * self.setting.step / 2, 50)
+        return float(variance @ (1 - 1 / np.cosh(half)) ** 2 / (variance @ np.tanh(half)))
 
     def terms(self, parameters: Parameters, x: Array) -> Array:
         """The weighted log likelihood of each mode, and last the log prior."""
@@ -180,6 +180,15 @@ class Objective:
                 )
             terms = found if np.isfinite(found).all() else terms
         return terms
+
+
+def _less_trend(
+    data: Sequence[Array], columns: Sequence[Mapping[str, Array]], values: Mapping[str, float]
+) -> list[Array]:
+    return [
+        own - sum(values[name] * column for name, column in named.items())
+        for own, named in zip(data, columns, strict=True)
+    ]
 
 
 def _taper(n: int) -> Array:

@@ -1,10 +1,11 @@
 """The free parameters of a fit as an unconstrained vector, with their priors."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from xspde._types import Array
 from xspde.models.base import Prior
@@ -36,29 +37,30 @@ class Scale:
 
     @property
     def is_log(self) -> bool:
-        return self.low == 0 and np.isinf(self.high)
+        return self.low == 0 and self.high == math.inf
 
     def value(self, x: Array | float) -> Array:
         if self.is_log:
             return self.centre * np.exp(x)
-        if np.isinf(self.high):
+        if self.high == math.inf:
             return np.asarray(self.centre + self.unit * x)
         return self.low + (self.high - self.low) * expit(x + self._logit(self.centre))
 
     def position(self, value: float) -> float:
         if self.is_log:
-            return float(np.log(max(value / self.centre, 1e-8)))
-        if np.isinf(self.high):
+            return math.log(max(value / self.centre, 1e-8))
+        if self.high == math.inf:
             return (value - self.centre) / self.unit
         return self._logit(value) - self._logit(self.centre)
 
     def log_slope(self, value: float) -> float:
-        if np.isinf(self.high):
+        if self.high == math.inf:
             return float(np.log(value if self.is_log else self.unit))
         return float(np.log((value - self.low) * (self.high - value) / (self.high - self.low)))
 
     def _logit(self, value: float) -> float:
-        return float(logit(np.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4)))
+        share = min(max((value - self.low) / (self.high - self.low), 1e-12), 1 - 1e-12)
+        return math.log(share / (1 - share))
 
 
 def unbounded(centre: float, width: float, unit: float) -> Scale:
@@ -125,6 +127,8 @@ class Parameters:
 
     def vector(self, values: Mapping[str, float]) -> Array:
         x = self.unsheared(values)
+        bounded = [scale.high < math.inf for scale in self.scales.values()]
+        x[bounded] = np.clip(x[bounded], -6, 6)  # a start outside a prior's limits moves inside
         known = dict(self._fixed) | {
             name: float(self.scales[name].value(x[index])) for index, name in enumerate(self.names)
         }
@@ -139,7 +143,7 @@ class Parameters:
     def admits(self, x: Array) -> bool:
         """Whether ``x`` is clear of where the arithmetic overflows."""
         return all(
-            abs(entry) < _FURTHEST or np.isinf(scale.low)
+            abs(entry) < _FURTHEST or scale.low == -math.inf
             for scale, entry in zip(self.scales.values(), x, strict=True)
         )
 
@@ -153,7 +157,7 @@ class Parameters:
             else:
                 width = scale.width * (1 if self._use_priors else _ALMOST_FLAT)
                 x = np.log(value / scale.centre) if scale.is_log else scale.position(value)
-                total -= 0.5 * (x / width) ** 2 + np.log(width * np.sqrt(2 * np.pi))
+                total -= 0.5 * (x / width) ** 2 + math.log(width * math.sqrt(2 * math.pi))
         return total
 
     def _height(self, name: str, values: Values) -> float:

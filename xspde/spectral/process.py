@@ -1,6 +1,7 @@
 """From an equation's symbol to the exact transition of each mode between two times."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -59,12 +60,10 @@ class Process:
 
 def transitions(symbol: Symbol, modes: Modes, times: Array) -> tuple[Array, Array, Array]:
     """``kind``, ``table`` and ``turn`` of a `Process` that is stationary at its first step."""
-    steps = np.diff(times, prepend=-np.inf)
+    steps = np.concatenate([[np.inf], times[1:] - times[:-1]])
     forcing = symbol.forcing(modes) / modes.cell_area
     if symbol.steady:
-        # Steps that differ only by the rounding of the times share a row.
-        mantissa, exponent = np.frexp(steps)
-        lengths, kind = np.unique(np.ldexp(mantissa.round(11), exponent), return_inverse=True)
+        lengths, kind = _distinct(steps.tobytes())
         rate = symbol.rate(modes, times[0])
         rows = [_step(rate, forcing, length, symbol.order) for length in lengths]
     else:
@@ -80,6 +79,13 @@ def transitions(symbol: Symbol, modes: Modes, times: Array) -> tuple[Array, Arra
             angle = angle * modes.travelling
             out.real, out.imag = np.cos(angle), -np.sin(angle)
     return kind, table, turn
+
+
+@lru_cache(maxsize=8)
+def _distinct(steps: bytes) -> tuple[Array, Array]:
+    """The lengths among ``steps``, and which each has. Rounding does not set them apart."""
+    mantissa, exponent = np.frexp(np.frombuffer(steps))
+    return np.unique(np.ldexp(mantissa.round(11), exponent), return_inverse=True)
 
 
 def stationary_variance(rate: Array, forcing: Array) -> Array:

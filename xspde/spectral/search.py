@@ -109,19 +109,19 @@ def sandwich(terms: Terms, summit: Summit, repeats: Array) -> Array:
     """The covariance of the mode, when each term counts ``repeats`` times its real information."""
     n = summit.x.size
     eigenvalues, vectors = np.linalg.eigh(summit.covariance)
-    axes = vectors * np.sqrt(np.clip(eigenvalues, 1e-30, 4.0)) * 0.05
+    axes = vectors * np.sqrt(np.clip(eigenvalues, 1e-30, 4.0)) * 0.01
     weights = np.stack([np.ones(repeats.size), repeats])
     here = terms(summit.x)
 
-    def bend(step: Array) -> Array:
-        return -weights @ (terms(summit.x + step) + terms(summit.x - step) - 2 * here)
+    def change(step: Array) -> Array:
+        return weights @ (terms(summit.x + step) - here)
 
-    own = [bend(axis) for axis in axes.T]
+    ahead = [change(axis) for axis in axes.T]
     curvature = np.empty((2, n, n))
     for i in range(n):
-        curvature[:, i, i] = own[i]
+        curvature[:, i, i] = -ahead[i] - change(-axes[:, i])
         for j in range(i):
-            mixed = (bend(axes[:, i] + axes[:, j]) - own[i] - own[j]) / 2
+            mixed = ahead[i] + ahead[j] - change(axes[:, i] + axes[:, j])
             curvature[:, i, j] = curvature[:, j, i] = mixed
     if not np.isfinite(curvature).all():
         return summit.covariance
@@ -131,4 +131,4 @@ def sandwich(terms: Terms, summit: Summit, repeats: Array) -> Array:
 
 def _positive(matrix: Array) -> Array:
     eigenvalues, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(np.abs(eigenvalues), 1e-6)) @ vectors.T
+    return (vectors * np.maximum(np.abs(eigenvalues), 1e-8)) @ vectors.T

@@ -11,21 +11,23 @@ from xspde.limits import require_memory
 from xspde.spectral import gap_variance
 from xspde.spectral.bases import Basis, Modes
 from xspde.spectral.draws import draw_field, draw_noise
-from xspde.spectral.gaps import Gaps
+from xspde.spectral.gaps import Effort, Gaps
 from xspde.spectral.kalman import Kalman
 from xspde.spectral.law import Law
-from xspde.spectral.neighbours import Neighbours
+from xspde.spectral.neighbours import NEIGHBOURS, Neighbours
 from xspde.spectral.process import Process
 
 # Values of a block of modes, over all steps, whose gains are held at once.
 _BLOCK_VALUES = 2**16
-# Errors of the fill, in conditional sds. Padding only matters through the edge, so it needs less.
+# A run this small is solved to the last digits. In a large one the fill need only be well within
+# its own uncertainty, and padding, which acts through the edge alone, settles there almost at once.
 _SMALL_RUN = 50_000
-_TOLERANCE_SMALL, _TOLERANCE_GAPS, _TOLERANCE_ROUGH = 1e-6, 2e-3, 0.1
+_EXACTING, _FOR_GAPS, _FOR_PADDING = Effort(1e-6), Effort(5e-3), Effort(1e-2, 14)
+_ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = Effort(0.1, 40), Effort(0.1, 3)
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
 _FILTER_VALUES, _LEAST_LAG = 4_000_000, 6
 _EXACT_VARIANCE_VALUES, _EXACT_VARIANCE_CELLS = 12_000_000, 2500
-_DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 6, 200
+_DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 6, 200
 
 
 class Smoother:
@@ -50,9 +52,14 @@ class Smoother:
         self._observed, self._exact_start = observed, exact_start
         self.missing = ~self._padded(observed) & self.seen[:, None, None]
         self._complete = not self.missing.any()
-        self._tolerance = _TOLERANCE_SMALL
-        if self.missing.size > _SMALL_RUN:
-            self._tolerance = _TOLERANCE_ROUGH if observed[self.seen].all() else _TOLERANCE_GAPS
+        self._padding_only = bool(observed[self.seen].all())
+        inside = observed.shape[1:]
+        self._effort = _FOR_PADDING if self._padding_only else replace(_FOR_GAPS, inside=inside)
+        self._rough = replace(_ROUGH_FOR_GAPS, inside=inside)
+        if self.missing.size <= _SMALL_RUN:
+            self._effort = _EXACTING
+        elif self._padding_only:
+            self._rough = _ROUGH_FOR_PADDING
 
     @property
     def converged(self) -> bool:
@@ -63,7 +70,7 @@ class Smoother:
 
     def coefficients(self, values: Array) -> Array:
         """The mean in the basis."""
-        return self._condition(self._fields(values), self._tolerance)
+        return self._condition(self._fields(values), self._effort)
 
     def variance(self) -> Array:
         """That of complete steps, plus what the error in the missing cells adds."""
@@ -81,7 +88,7 @@ class Smoother:
             return base + gap_variance.exact(self)
         work = self.missing.size * (self._lag if self.causal else 1)
         draws = int(np.clip(_DRAWN_VALUES // work, _FEWEST_DRAWS, _MOST_DRAWS))
-        if self._observed[self.seen].all():  # padding adds little, and alike at every step
+        if self._padding_only:  # padding adds little, and alike at every step
             draws //= 3
         squares = sum(self._error_from_gaps([draw]) ** 2 for draw in range(draws)) / draws
         return gap_variance.pooled(self, base, np.asarray(squares), draws)
@@ -96,7 +103,7 @@ class Smoother:
         """``values`` with a rough conditional draw in the missing cells, or their mean if None."""
         data = np.zeros_like(values) if key is None else self.crop(self._draw_data(key))
         misfit = self._fields(values - data)
-        self._gaps.fill(misfit, _TOLERANCE_ROUGH)
+        self._gaps.fill(misfit, self._rough)
         return np.where(self._observed, values, self.crop(misfit) + data)
 
     def crop(self, fields: Array) -> Array:
@@ -111,7 +118,7 @@ class Smoother:
     def kalman(self) -> Kalman:
         """The gains of all modes, which an iterative solve needs at hand."""
         size = self.law.symbol.order + 2 * len(self.law.mean)
-        needed = 8 * self.missing.size * (size + 12) + 40 * int(self.missing.sum())
+        needed = 8 * self.missing.size * (size + 12) + 8 * NEIGHBOURS * int(self.missing.sum())
         require_memory(needed, "Smoothing this grid with drift or with missing cells")
         return Kalman(self._process, self.basis.dtype)
 
@@ -157,12 +164,12 @@ class Smoother:
     def _fields(self, values: Array) -> Array:
         return np.ascontiguousarray(self._padded(np.where(self._observed, values, 0.0)))
 
-    def _condition(self, fields: Array, tolerance: float) -> Array:
+    def _condition(self, fields: Array, effort: Effort) -> Array:
         """The coefficients of the conditional mean. The missing cells are overwritten."""
         if not self._complete:
             if self.causal:
-                return self._gaps.filter(fields, tolerance, self._lag)
-            self._gaps.fill(fields, tolerance)
+                return self._gaps.filter(fields, effort, self._lag)
+            self._gaps.fill(fields, effort)
         return self._recur(self.basis.forward(fields))
 
     def _draw_data(self, key: Sequence[int]) -> Array:
@@ -174,4 +181,4 @@ class Smoother:
         """How far the estimate from simulated data moves when the missing cells are hidden."""
         data = self._draw_data(key)
         complete = self._recur(self.basis.forward(data))
-        return self.crop(self.basis.inverse(self._condition(data, _TOLERANCE_ROUGH) - complete))
+        return self.crop(self.basis.inverse(self._condition(data, self._rough) - complete))

@@ -66,7 +66,7 @@ def starting_values(objective: Objective, values: Values, free: Collection[str])
 
 
 def _lagged_products(runs: list[Array], times: list[Array], step: float) -> dict[float, Array]:
-    """The mean of each coefficient times its conjugate a step before, split by the step's length."""
+    """The mean of each coefficient times its conjugate a step before, by length of step."""
     lengths = np.concatenate([np.diff(t) for t in times])
     products = np.concatenate([run[1:] * run[:-1].conj() for run in runs])
     usual = np.flatnonzero(lengths <= 3 * step)

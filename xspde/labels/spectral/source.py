@@ -64,7 +64,7 @@ def companion(ds: xr.Dataset, name: Hashable, role: str, dims: Sequence[Hashable
 
 
 class Source:
-    """The ``variables`` as dask arrays in time order, cut so that each of ``spans`` is whole pieces.
+    """Dask arrays of ``variables`` in time order, cut so that each of ``spans`` is whole pieces.
 
     Reading waits for ``after``, or idle workers would load the whole record while that is computed.
     """
