@@ -16,11 +16,17 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def outside_folder(variable, default):
     folder = Path(os.environ.get(variable, default))
     if not folder.is_dir():
-        reason = f"{folder} is absent; set {variable} to run this test"
-        if os.environ.get("XSPDE_REQUIRE_ALL"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        pytest.skip(f"{folder} is absent; set {variable} to run this test")
     return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """With XSPDE_REQUIRE_ALL set, as in CI, a skipped test is a failed one."""
+    report = yield
+    if report.skipped and os.environ.get("XSPDE_REQUIRE_ALL"):
+        report.outcome, report.longrepr = "failed", f"May not be skipped: {report.longrepr}"
+    return report
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,8 @@ _NEIGHBOURS = 6
 class Cloud:
     """The distinct known positions of some sites, in an order that does not depend on theirs."""
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: Sites, may_be_nodes: bool = True) -> None:
+        self._may_be_nodes = may_be_nodes
         self.manifold, self.extent, self._points = (
             sites.manifold,
             diameter(sites),
@@ -40,6 +41,8 @@ class Cloud:
         """
         if len(self.positions) < 400 or len(self.positions) < 0.9 * len(self._points):
             return False
+        if not self._may_be_nodes:
+            return False
         nearest, second, *_, last = self._distances.T
         is_even = np.quantile(nearest / second, 0.25) > 0.8
         return bool(is_even and np.quantile(nearest / last, 0.01) > 0.1)
@@ -48,7 +51,9 @@ class Cloud:
         """The edges that resolve scattered points. Few points can afford shorter ones."""
         log_count = np.log(len(self.positions))
         share = np.interp(log_count, np.log([2_000, 50_000]), [0.7, 1.0])
-        refinement = np.interp(log_count, np.log([2_000, 20_000]), [refinement, 1.0])
+        refinement = np.interp(
+            log_count, np.log([2_000, 25_000, 26_000]), [refinement, min(refinement, 1.7), 1.0]
+        )
         return np.minimum(share * self.spacing, self.extent / 45) / refinement
 
     def covering_grid(self, refinement: float) -> Sites | None:

@@ -33,11 +33,10 @@ def default_elements(sites: Sites, sizing: Sizing) -> Elements:
         )
     if sites.manifold == "line":
         return line_mesh(sites, sizing)
+    halve = sizing.refinement > 1 and sites.size <= _MOST_TO_HALVE
     if is_lattice(sites):
-        return grid_mesh(
-            sites, sizing, halve=sizing.refinement > 1 and sites.size <= _MOST_TO_HALVE
-        )
-    cloud = Cloud(sites)
+        return grid_mesh(sites, sizing, halve)
+    cloud = Cloud(sites, may_be_nodes=not halve)
     covering = None if cloud.regular else cloud.covering_grid(sizing.refinement)
     return point_mesh(cloud, sizing) if covering is None else grid_mesh(covering, sizing)
 

@@ -7,6 +7,7 @@ from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
 from xspde._types import Array
 from xspde.geometry.cloud import Cloud
+from xspde.geometry.grid_triangulation import GridTriangulation
 from xspde.geometry.sites import EARTH_RADIUS_KM, embed, lon_lat
 from xspde.geometry.sizing import Sizing, known_points
 from xspde.geometry.triangulation import Triangulation
@@ -86,7 +87,7 @@ def point_mesh(cloud: Cloud, sizing: Sizing) -> Triangulation:
             positions = np.concatenate(
                 [nodes, chart.to_space(_fillers(chart, half_width, lengths))]
             )
-            return _without_unused(manifold, lon_lat(positions), ConvexHull(positions).simplices)
+            return _without_unused(cloud, lon_lat(positions), ConvexHull(positions).simplices)
         radius = 2 * EARTH_RADIUS_KM * np.tan(angle / 2)
     else:
         radius += sizing.buffer
@@ -101,14 +102,15 @@ def point_mesh(cloud: Cloud, sizing: Sizing) -> Triangulation:
     triangles = Delaunay(np.concatenate([chart.to_chart(nodes), added])).simplices
     positions = np.concatenate([nodes, chart.to_space(added)])
     return _without_unused(
-        manifold, lon_lat(positions) if manifold == "sphere" else positions, triangles
+        cloud, lon_lat(positions) if manifold == "sphere" else positions, triangles
     )
 
 
-def _without_unused(manifold: str, points: Array, triangles: Array) -> Triangulation:
+def _without_unused(cloud: Cloud, points: Array, triangles: Array) -> Triangulation:
     """Qhull leaves out points that it cannot tell apart from others."""
     used, renumbered = np.unique(triangles, return_inverse=True)
-    return Triangulation(manifold, points[used], renumbered.reshape(-1, 3), corrected=True)  # type: ignore[arg-type]
+    kind = GridTriangulation if cloud.regular else Triangulation
+    return kind(cloud.manifold, points[used], renumbered.reshape(-1, 3), corrected=True)
 
 
 def _chart_around(nodes: Array) -> _Chart:

@@ -93,8 +93,7 @@ class Triangulation(Elements):
 
     @cached_property
     def stiffness(self) -> sp.csr_array:
-        links = self._on_edges(self._edge_weights)
-        return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+        return self._linear_stiffness()
 
     @property
     def directions(self) -> Array:
@@ -107,12 +106,19 @@ class Triangulation(Elements):
         rows = stacked_rows(nodes, weights, known, self.size)
         if not self.corrected:
             return rows
-        # Interpolation blurs by itself, so the added blur fades to nothing between two nodes.
-        ranked = np.sort(weights, axis=1)
-        strength = self._blur(alpha) * (ranked[:, 2] - ranked[:, 1]) ** 2
-        nearest = np.take_along_axis(nodes, weights.argmax(axis=1)[:, None], axis=1)
-        picks = stacked_rows(nearest, strength, known, self.size)
-        return sp.csr_array(rows + picks @ self._neighbour_mean - picks)
+        # Interpolation blurs by itself, so only the rest of the blur's second moment is added.
+        corners = self.positions[nodes]
+        spokes = corners - (weights[:, :, None] * corners).sum(axis=1, keepdims=True)
+        supplied = (weights * (spokes**2).sum(axis=2)).sum(axis=1, keepdims=True)
+        shares = weights if smooth else np.arange(3) == weights.argmax(axis=1)[:, None]
+        mean = self._weighted_mean(self._edge_weights).tocoo()
+        lengths = ((self.positions[mean.row] - self.positions[mean.col]) ** 2).sum(axis=1)
+        moments = np.bincount(mean.row, mean.data * lengths, self.size)
+        excess = stacked_rows(
+            nodes, shares * np.minimum(supplied / moments[nodes], 0.35), known, self.size
+        )
+        picks = stacked_rows(nodes, shares.astype(float), known, self.size)
+        return sp.csr_array(rows + picks @ self._blur(alpha) + excess - excess @ mean.tocsr())
 
     def stencils(self, sites: Sites, alpha: float) -> Stencils | None:
         if not self.corrected:
@@ -128,11 +134,17 @@ class Triangulation(Elements):
         _, nodes, weights = self._locate(sites)
         return (np.sqrt(self.mass)[nodes] * weights).sum(axis=1)
 
-    @staticmethod
-    def _blur(alpha: float) -> float:
-        """The neighbours' share. It cancels the error of order h² on a regular mesh, alpha/8,
-        less what aliasing supplies for rough fields."""
-        return float(np.interp(alpha, [1.1, 1.5, 2, 3, 4], [-0.6, 0.0, 0.25, 0.42, 0.5]))
+    def _linear_stiffness(self) -> sp.csr_array:
+        links = self._on_edges(self._edge_weights)
+        return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+    def _blur(self, alpha: float) -> sp.csr_array:
+        """What reading a node adds to it. The neighbours' share cancels the error of order h² on
+        a regular mesh, alpha/8, less what aliasing supplies for rough fields."""
+        share = np.interp(alpha, [1.1, 1.5, 2, 3, 4], [-0.6, 0.0, 0.25, 0.42, 0.5])
+        return share * (
+            self._weighted_mean(self._edge_weights) - sp.eye_array(self.size, format="csr")
+        )
 
     @cached_property
     def _squared_lengths(self) -> Array:
@@ -144,10 +156,9 @@ class Triangulation(Elements):
         dots = (self.edges[:, [1, 2, 0]] * self.edges[:, [2, 0, 1]]).sum(axis=2)
         return -dots / (4 * self.areas[:, None])
 
-    @cached_property
-    def _neighbour_mean(self) -> sp.csr_array:
-        """Weighted as the Laplacian is, so that it leaves a linear field alone."""
-        links = self._on_edges(self._edge_weights)
+    def _weighted_mean(self, edge_weights: Array) -> sp.csr_array:
+        """Over each node's neighbours. With the Laplacian's weights it keeps a linear field."""
+        links = self._on_edges(edge_weights)
         links.data = np.maximum(links.data, 0)
         return sp.csr_array(sp.diags_array(1 / links.sum(axis=1)) @ links)
 

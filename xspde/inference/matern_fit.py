@@ -23,7 +23,7 @@ _KEPT_FACTOR_BYTES = 300e6
 # The default prior of a coefficient is flat, as high as a normal of this many data sds.
 _COEFFICIENT_SD = 100.0
 _FEWEST_EDGES_PER_RANGE = 2.0
-_MOST_DIAMETERS_PER_RANGE = 3.0
+_MOST_DIAMETERS_PER_RANGE = 2.5
 
 
 def fit_block(

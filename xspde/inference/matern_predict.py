@@ -16,6 +16,7 @@ from xspde._types import Array
 from xspde.inference.density import NO_NOISE
 from xspde.inference.engine import Engine
 from xspde.inference.matern_results import INTERCEPT, NOISE_SD, RANGE, SIGMA
+from xspde.inference.poles import add_polar_waves
 from xspde.inference.precision import MaternPrecision
 from xspde.inference.quadrature import lagrange_weights
 from xspde.inference.regression import Stack, Unit, clean, clean_covariates, group_by_mask, stack
@@ -55,6 +56,8 @@ def predict_block(problem: SpatialProblem, fitted: Fitted, advance: Callable[[in
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
     for group in _groups(problem, fitted):
         _predict_group(problem, group, fitted, result, advance)
+    if problem.targets is None:
+        add_polar_waves(problem.sites, fitted.values, result[:, :1])
     return _without_unknown_targets(problem, result)
 
 
@@ -91,6 +94,8 @@ def sample_block(
                     draws + units[number].offset + smoothed[-1] + linear @ unexplained
                 )
             advance(1)
+    if problem.targets is None:
+        add_polar_waves(problem.sites, fitted.values, result)
     return _without_unknown_targets(problem, result)
 
 

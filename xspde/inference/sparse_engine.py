@@ -9,14 +9,23 @@ import scipy.sparse as sp
 
 from xspde._types import Array
 from xspde.inference.engine import paired_products
-from xspde.inference.precision import structure_of
+from xspde.inference.precision import MaternPrecision, structure_of
 from xspde.inference.readout import Readout, noise_floor
+from xspde.limits import require_memory
 from xspde.linalg.factor import Pattern
 
 # Right-hand sides are solved this many at a time, which keeps them in cache.
 _COLUMNS = 64
 # The rounding error, in log likelihood, past which a half solve gives way to a full one.
 _HALF_SOLVE_ERROR = 1e-4
+
+
+def require_sparse_memory(precision: MaternPrecision) -> None:
+    """Refuse, before any matrix is built, a mesh whose factor and matrices would not fit."""
+    nodes, reach = precision.elements.size, max(precision.whole, 2) + precision.components - 1
+    # Measured on lattices: the factor grows as n log n, and the rest as the stencil.
+    fill = 21 * math.log2(nodes) * (precision.elements.dimension - 1)
+    require_memory(nodes * reach**2 * (fill + 350), f"A mesh of {nodes:,} nodes")
 
 
 class SparseSystem:
@@ -28,6 +37,7 @@ class SparseSystem:
         self.readout, self.precision = readout, readout.precision
         self._is_for_one_range = pattern is not None
         if pattern is None:
+            require_sparse_memory(self.precision)
             rows = structure_of(readout.rows)
             if with_targets and readout.target_rows is not readout.rows:
                 rows = sp.vstack([rows, structure_of(readout.target_rows)], format="csr")

@@ -7,6 +7,7 @@ from typing import Any
 
 from xspde._types import Array
 from xspde.geometry.elements import Elements
+from xspde.geometry.grid_triangulation import GridTriangulation
 from xspde.geometry.meshing import default_elements, is_lattice
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter
@@ -14,7 +15,7 @@ from xspde.inference.engine import Engine
 from xspde.inference.precision import MaternPrecision, operator_power
 from xspde.inference.readout import Readout
 from xspde.inference.separable_engine import SeparableEngine
-from xspde.inference.sparse_engine import SparseEngine, SparseSystem
+from xspde.inference.sparse_engine import SparseEngine, SparseSystem, require_sparse_memory
 from xspde.inference.zonal_system import ZonalSystem
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
@@ -109,6 +110,8 @@ class SpatialProblem:
         if known_range:
             self._sizing = replace(self._sizing, resolution=known_range / _EDGES_PER_RANGE)
         self.elements = user_mesh or default_elements(sites, self._sizing)
+        if not getattr(self.elements, "periodic", False):  # which may need no sparse factor
+            require_sparse_memory(MaternPrecision(self.elements, spec.smoothness))
         self.edges = self.elements.edge_lengths(sites)
         if predicts and self._is_default:
             self._sizing = replace(self._sizing, refinement=self._refinement())
@@ -157,7 +160,7 @@ class SpatialProblem:
 
     def _refinement(self) -> float:
         """A prediction takes five factors, or one, where a fit takes dozens."""
-        if is_lattice(self.sites):
+        if is_lattice(self.sites) or isinstance(self.elements, GridTriangulation):
             if self.targets is None:
                 return 1.0
             stencils = self.elements.stencils(self.targets, self._sizing.alpha)

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: demo test lint docs bench cholmod
+
+demo: $(VENV)/.has-base
+	$(BIN)/python -m xspde --out xspde-output --overwrite
+
+test: lint
+	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-dev
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+bench: $(VENV)/.has-bench
+	$(ONE_THREAD) $(BIN)/python benchmarks/run_all.py
+
+# Needs SuiteSparse's headers. Debian 12's are too old for scikit-sparse 0.5.
+cholmod: $(BIN)/python
+	$(BIN)/pip install -q "scikit-sparse>=0.4.16,<0.5"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-base: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@
