@@ -4,17 +4,27 @@ from xspde import accessor as accessor
 from xspde import priors, tutorial
 from xspde.geometry.mesh import Mesh
 from xspde.models.advection import AdvectionDiffusion
-from xspde.models.likelihoods import Gaussian
+from xspde.models.heat import Heat
+from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
+from xspde.models.symbols import Evolution, SpaceTimeMarkov, Stein, Symbol
 from xspde.status import XspdeWarning
 
 __all__ = [
     "AdvectionDiffusion",
+    "Binomial",
+    "Gamma",
+    "Evolution",
     "Gaussian",
+    "Heat",
     "Matern",
     "Mesh",
+    "Poisson",
     "RandomWalk2",
+    "SpaceTimeMarkov",
+    "Stein",
+    "Symbol",
     "XspdeWarning",
     "priors",
     "tutorial",

@@ -273,7 +273,7 @@ class _Posterior:
 
 
 def _zoom(heights: Callable, low: Array, high: Array, size: int, drop: float) -> Array:
-    """For each row, an even grid that spans little more than where it is within ``drop`` of its top.
+    """For each row, an even grid that just spans where it is within ``drop`` of its top.
 
     A row stops by its own values alone, so that results do not depend on the chunks.
     """

@@ -10,6 +10,11 @@ _MODULES = {
     "Matern": "xspde.labels.spatial",
     "AdvectionDiffusion": "xspde.labels.spectral",
     "RandomWalk2": "xspde.labels.markov.random_walk",
+    "Heat": "xspde.labels.markov.heat",
+    "Evolution": "xspde.labels.symbols.evolution",
+    "SpaceTimeMarkov": "xspde.labels.symbols",
+    "Stein": "xspde.labels.symbols",
+    "Symbol": "xspde.labels.symbols",
 }
 # With no model, `smooth` and `filter` choose one from this family.
 _DEFAULT_SMOOTHER = "AdvectionDiffusion"

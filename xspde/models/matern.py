@@ -1,25 +1,142 @@
 """The Matérn field."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
 
-from xspde.models.base import Model, Parameter, Prior, check_parameter
-from xspde.priors import Normal
+import numpy as np
+
+from xspde.models.base import Model, Parameter, Prior, check_name, check_parameter
+from xspde.models.stationary import Stationary
+from xspde.priors import Normal, Uniform
+
+LEAST_SMOOTHNESS, MOST_SMOOTHNESS = 0.1, 3.0
+MOST_ANISOTROPY = 20.0
+HIGHEST_ORDER = 6
+
+Covariates = str | Sequence[str] | Mapping[str, Parameter] | tuple[tuple[str, Parameter], ...]
 
 
 @dataclass(frozen=True)
-class Matern(Model):
-    """A Matérn field in space, fitted apart for each timestep."""
+class Matern(Stationary, Model):
+    """A Matérn field in space, fitted apart for each timestep.
+
+    It solves ``(kappa² - div(H grad))^(alpha/2) u = white noise``. A number fixes a parameter, a
+    prior from `xspde.priors` estimates it, and None estimates it under a weak default.
+
+    Parameters
+    ----------
+    range
+        The distance at which the correlation is about 0.13: km on the Earth, else in the
+        coordinates' units. With anisotropy it is the geometric mean of the longest and shortest.
+    sigma
+        The marginal standard deviation.
+    smoothness
+        From 0.1 to 3. The exponential covariance has 0.5.
+    intercept
+        The constant in the mean. Its prior, if any, is `priors.Normal`.
+    anisotropy, direction
+        The ratio of the longest range to the shortest, and the direction of the longest in
+        degrees anticlockwise from east, or from the x axis of a projected or rotated grid.
+    range_covariates, sigma_covariates
+        Names of variables, fixed in time, in which the log of the range or of sigma is linear.
+        ``range`` and ``sigma`` then hold where these are zero. A mapping from names fixes the
+        coefficients or gives them priors.
+    barrier
+        The name of a mask, fixed in time. The field does not pass between where it is true
+        (0.5 or more) and where it is false.
+    boundary
+        Whether the field is free (``"neumann"``) or zero (``"dirichlet"``) at the mesh's rim.
+    order
+        Of the rational approximation for a fractional smoothness, from 1 to 6. Higher is more
+        exact and slower. By default it is 2 on a surface and 5 on a line.
+    """
 
     range: Parameter = None
     sigma: Parameter = None
     smoothness: Parameter = 1.0
     intercept: Parameter = None
+    _: KW_ONLY
+    anisotropy: Parameter = 1.0
+    direction: Parameter = None
+    range_covariates: Covariates = ()
+    sigma_covariates: Covariates = ()
+    barrier: str | None = None
+    boundary: Literal["neumann", "dirichlet"] = "neumann"
     order: int | None = None
 
     def __post_init__(self) -> None:
         check_parameter(self, "range", 0)
         check_parameter(self, "sigma", 0)
-        check_parameter(self, "smoothness", 0.1, 3, closed=True)
+        check_parameter(self, "smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, closed=True)
         check_parameter(self, "intercept")
+        check_parameter(self, "anisotropy", 1, MOST_ANISOTROPY, closed=True)
+        check_parameter(self, "direction", -360, 360, closed=True)
         if isinstance(self.intercept, Prior) and not isinstance(self.intercept, Normal):
             raise TypeError("The intercept's prior must be xspde.priors.Normal, or None.")
+        _check_signed("direction", self.direction)
+        if self.anisotropy == 1 and self.direction is not None:
+            raise ValueError(
+                "Matern(direction=...) has no effect at anisotropy=1. Give anisotropy a ratio, "
+                "or None to estimate it."
+            )
+        for name, low, high in (
+            ("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS),
+            ("anisotropy", 1.0, MOST_ANISOTROPY),
+        ):
+            prior = getattr(self, name)
+            if isinstance(prior, Uniform) and (prior.high <= low or prior.low >= high):
+                raise ValueError(f"The {name} lies from {low:g} to {high:g}, unlike {prior}.")
+        for name in ("range_covariates", "sigma_covariates"):
+            object.__setattr__(self, name, _pairs(name, getattr(self, name)))
+        if self.barrier is not None:
+            check_name(self, "barrier")
+        if self.boundary not in ("neumann", "dirichlet"):
+            raise ValueError(
+                f"Matern(boundary=...) is 'neumann' or 'dirichlet', not {self.boundary!r}."
+            )
+        if self.order is not None:
+            is_whole = isinstance(self.order, Integral) and not isinstance(self.order, bool)
+            if not (is_whole and 1 <= self.order <= HIGHEST_ORDER):
+                raise ValueError(
+                    f"Matern(order=...) is a whole number from 1 to {HIGHEST_ORDER}, or None, "
+                    f"not {self.order!r}."
+                )
+            object.__setattr__(self, "order", int(self.order))
+
+
+def _check_signed(name: str, value: Any) -> None:
+    if isinstance(value, Prior) and not isinstance(value, Normal | Uniform):
+        raise TypeError(f"A prior for Matern({name}=...) must be xspde.priors.Normal or Uniform.")
+
+
+def _pairs(field: str, given: Any) -> tuple[tuple[str, Parameter], ...]:
+    """Each covariate's name with its coefficient, in a form that can be hashed and stored."""
+    if isinstance(given, Mapping):
+        given = list(given.items())
+    items = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    pairs = {}
+    for item in items:
+        name, value = item if isinstance(item, tuple) and len(item) == 2 else (item, None)
+        if not isinstance(name, str):
+            raise TypeError(
+                f"Matern({field}=...) takes the names of variables. To use an array, first add "
+                "it to the data with .assign()."
+            )
+        _check_signed(field, value)
+        if value is not None and not isinstance(value, Prior):
+            value = float(value) if getattr(value, "shape", None) == () else value
+            if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(value):
+                raise TypeError(
+                    f"In Matern({field}=...), the coefficient of {name!r} is a finite number, a "
+                    f"prior or None, not {value!r}."
+                )
+            value = float(value)
+        pairs[name] = value
+    return tuple(pairs.items())
+
+    def _spectrum(self, dimension: int) -> Any:
+        from xspde.spectral.symbols import matern_spectrum
+
+        return matern_spectrum(self, dimension)

@@ -19,7 +19,7 @@ from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
 
 
 def time_axes(ds: xr.Dataset, names: Sequence[Hashable], coords: Any) -> dict[Hashable, Time]:
-    """The time of each variable. One that has none, such as a height, is left out with a warning."""
+    """The time of each variable. One with none, such as a height, is left out with a warning."""
     times, failure = {}, None
     for name in names:
         try:

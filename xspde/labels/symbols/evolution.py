@@ -1,0 +1,3 @@
+"""The verbs of `Evolution`."""
+
+from xspde.labels.symbols.simulating import simulate as simulate

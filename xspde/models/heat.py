@@ -1,0 +1,93 @@
+"""The stochastic heat equation, and its relative with a Matérn operator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from xspde.models.base import Model, Parameter, Prior, check_number, check_parameter
+from xspde.models.matern import Matern
+from xspde.models.random_walk import RandomWalk2
+from xspde.models.stationary import Stationary
+from xspde.priors import Normal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heat(Stationary, Model):
+    """A space-time field that spreads and decays, driven by white noise W. It has two forms.
+
+    On a line, with no flux through its ends::
+
+        du/dt = diffusion * u'' - damping * u + scale * W
+
+    On a surface that equation has infinite variance, so it takes a Matérn operator (Carrizo
+    Vergara et al., 2017). Every timestep is then a `Matern` field with these parameters::
+
+        du/dt = -damping * (1 - Laplacian / kappa²)^alpha u + W
+
+    Stating a parameter of one form chooses it. Otherwise the positions do. A number fixes a
+    parameter, a prior estimates it, and None estimates it under a weak default. On the Earth,
+    lengths are km and diffusion is m²/s. Time is in seconds, unless it is a bare number.
+
+    Parameters
+    ----------
+    diffusion, scale
+        Of the first form. Undamped, the variance of the field's integral grows by ``scale**2``
+        times the line's length in each unit of time.
+    initial
+        The first form's state at the first time: a number, the name of a variable, a
+        `RandomWalk2` along the line or a `Matern`. By default it is the stationary state, or with
+        ``damping=0`` a random walk.
+    range, sigma, smoothness
+        Of the second form: the practical range, the marginal sd and the smoothness in space.
+    damping
+        The rate at which even the largest scales decay.
+    intercept
+        The level that the field decays to.
+    """
+
+    diffusion: Parameter = None
+    scale: Parameter = None
+    initial: float | str | RandomWalk2 | Matern | None = None
+    range: Parameter = None
+    sigma: Parameter = None
+    smoothness: Parameter = 1.0
+    damping: Parameter = None
+    intercept: Parameter = None
+
+    def __post_init__(self) -> None:
+        for name in ("diffusion", "scale", "range", "sigma"):
+            check_parameter(self, name, 0)
+        check_parameter(self, "smoothness", 0.25, 4, closed=True)
+        check_parameter(self, "damping", 0, closed=True)
+        check_parameter(self, "intercept")
+        if isinstance(self.intercept, Prior) and not isinstance(self.intercept, Normal):
+            raise TypeError("The intercept's prior must be xspde.priors.Normal, or None.")
+        if not isinstance(self.initial, str | RandomWalk2 | Matern | None):
+            try:
+                check_number(self, "initial")
+            except TypeError:
+                raise TypeError(
+                    "Heat(initial=...) takes a number, a variable's name, a RandomWalk2 or a "
+                    "Matern. To use an array, first add it to the data with .assign()."
+                ) from None
+        if isinstance(self.initial, Matern) and self.initial.intercept is not None:
+            raise ValueError("The start shares the field's mean. Give it as Heat(intercept=...).")
+        if self._states_plain and self._states_operator:
+            raise ValueError(
+                "Heat takes diffusion, scale, initial and damping=0 for the heat equation on a "
+                "line, or else range, sigma and smoothness for a damped Matérn operator, but not "
+                "some of each. The strength of the noise is scale; sigma is a marginal sd."
+            )
+
+    @property
+    def _states_plain(self) -> bool:
+        stated = (self.diffusion, self.scale, self.initial)
+        return self.damping == 0 or any(value is not None for value in stated)
+
+    @property
+    def _states_operator(self) -> bool:
+        return self.range is not None or self.sigma is not None or self.smoothness != 1
+
+    def _spectrum(self, dimension: int) -> Any:
+        from xspde.spectral.symbols import heat_spectrum
+
+        return heat_spectrum(self, dimension)

@@ -1,0 +1,35 @@
+"""What every model with a spectral density offers."""
+
+from typing import Any
+
+
+class Stationary:
+    """The model must have a number for each parameter. Leave out ``y`` and ``ky`` on a line.
+
+    The covariance is the integral of ``density * exp(i (kx x + ky y + omega t))``, over 2 pi for
+    each of the axes. Arguments broadcast, and DataArrays give a DataArray. A model without a
+    stationary solution of finite variance raises `ValueError`, with the reason.
+    """
+
+    def spectral_density(self, kx: Any, ky: Any = None, omega: Any = None) -> Any:
+        """The density at wavenumbers and frequencies, in radians per unit of length and time.
+
+        Without ``omega``, a space-time model gives the density of a single timestep.
+        """
+        from xspde.labels.lags import elementwise
+
+        spectrum = self._spectrum(1 if ky is None else 2)
+        return elementwise(spectrum.density_at, "spectral_density", kx=kx, ky=ky, omega=omega)
+
+    def covariance(self, x: Any, y: Any = None, t: Any = None) -> Any:
+        """The covariance of the field at a point and at one ``x``, ``y`` and ``t`` beyond it.
+
+        ``t`` may be a duration, which counts in seconds.
+        """
+        from xspde.labels.lags import elementwise
+
+        spectrum = self._spectrum(1 if y is None else 2)
+        return elementwise(spectrum.covariance_at, "covariance", x=x, y=y, t=t)
+
+    def _spectrum(self, dimension: int) -> Any:
+        raise NotImplementedError
