@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
+from xspde.inference.general.terms import named_variables
 from xspde.labels.families import verb_for
 from xspde.models.base import Likelihood, Model
 from xspde.models.likelihoods import Gaussian
@@ -87,10 +88,15 @@ class SpdeAccessor:
         if not isinstance(likelihood, Likelihood):
             raise TypeError(f"likelihood must be such as xspde.Gaussian(), not {likelihood!r}.")
         run = verb_for(Matern() if model is None else model, "fit")
+        if isinstance(getattr(likelihood, "noise_sd", None), str) and not isinstance(
+            model, Matern | None
+        ):
+            raise ValueError("Only Matern takes a noise sd for each observation. Give one number.")
         covariates = _name_list(covariates, "covariates")
         names = self._fields(variables, coords, geometry)
         if variables is None:
-            names = [name for name in names if name not in covariates]
+            inputs = [*covariates, *named_variables(model, likelihood)]
+            names = [name for name in names if name not in inputs]
         result = run(
             self._dataset,
             names,
@@ -142,6 +148,92 @@ class SpdeAccessor:
             raise ValueError(f"n is the number of draws, a whole number from 1 up, not {n!r}.")
         run, placement = _verb_of_fit(fit, "sample", coords, geometry)
         return run(self._dataset, fit, int(n), at=at, seed=seed, **placement)
+
+    def predict_wind_speed(
+        self,
+        fit: xr.Dataset,
+        u: Hashable | None = None,
+        v: Hashable | None = None,
+        *,
+        n: int = 200,
+        at: Any = None,
+        seed: int | None = None,
+        coords: Coords = None,
+        geometry: Geometry = None,
+    ) -> xr.Dataset:
+        """Give ``wind_speed`` and ``wind_speed_sd`` from ``n`` draws of each fitted component.
+
+        Where the wind is uncertain, its expected speed is more than the speed of the expected wind.
+        ``u`` and ``v`` are found by name if not given. The other arguments are as in `sample`.
+        """
+        if isinstance(n, bool) or not isinstance(n, Integral) or n < 2:
+            raise ValueError(f"n is the number of draws, a whole number from 2 up, not {n!r}.")
+        run, placement = _verb_of_fit(fit, "predict_wind_speed", coords, geometry)
+        return run(self._dataset, fit, u, v, int(n), at=at, seed=seed, **placement)
+
+    def cross_validate(
+        self,
+        fit: xr.Dataset,
+        *,
+        blocks: int | str | None = None,
+        level: float = 0.95,
+        coords: Coords = None,
+        geometry: Geometry = None,
+    ) -> xr.Dataset:
+        """Score the prediction of each observation from the others, at the fitted parameters.
+
+        Parameters
+        ----------
+        fit, coords, geometry
+            As in `predict`.
+        blocks
+            By default, one observation is left out at a time. A number leaves out each of that
+            many compact regions in turn. The name of a numeric variable leaves out each of its
+            values in turn, and never the places where it is NaN.
+        level
+            The probability of the intervals whose coverage is counted.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rmse``, ``crps`` and ``coverage`` for each variable and slice; and ``name`` and
+            ``name_sd``, the held-out prediction of each observation, with its noise.
+        """
+        run, placement = _verb_of_fit(fit, "cross_validate", coords, geometry)
+        result = run(self._dataset, fit, blocks=blocks, level=level, **placement)
+        return result.isel(variable=0) if isinstance(self._obj, xr.DataArray) else result
+
+    def exceedance(
+        self,
+        fit: xr.Dataset,
+        threshold: float,
+        *,
+        at: Any = None,
+        below: bool = False,
+        joint: float | None = None,
+        seed: int | None = None,
+        coords: Coords = None,
+        geometry: Geometry = None,
+    ) -> xr.Dataset:
+        """Give ``name_probability``, that the field which `predict` gives is above ``threshold``.
+
+        Parameters
+        ----------
+        fit, at, coords, geometry
+            As in `predict`.
+        threshold
+            A number, in the units of the prediction.
+        below
+            Ask instead where the field is below the threshold.
+        joint
+            A probability, up to 0.999. It adds ``name_region``, which is 1 on the largest region
+            where the field exceeds the threshold at every point at once with that probability.
+        seed
+            For the posterior draws from which the region is found.
+        """
+        run, placement = _verb_of_fit(fit, "exceedance", coords, geometry)
+        options = {"at": at, "below": below, "joint": joint, "seed": seed}
+        return run(self._dataset, fit, threshold, **options, **placement)
 
     def simulate(
         self,

@@ -15,6 +15,7 @@ class Status(IntEnum):
     RANGE_BEYOND_DOMAIN = 6
     FILL_VALUES_IGNORED = 7
     COLLINEAR_COVARIATES = 8
+    OUTSIDE_SUPPORT = 9
 
 
 EXPLANATIONS = {
@@ -35,6 +36,12 @@ EXPLANATIONS = {
     ),
     Status.COLLINEAR_COVARIATES: (
         "a covariate is constant, or a combination of the others, where there are data: drop it"
+    ),
+    Status.OUTSIDE_SUPPORT: (
+        "a value is impossible under the likelihood, and its slice was left out. Gamma needs "
+        "values above 0; Poisson and Binomial need whole counts from 0, up to any trials; an "
+        "exposure or a noise sd cannot be negative. Mask such values with .where(), or change "
+        "the likelihood"
     ),
 }
 

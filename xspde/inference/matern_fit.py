@@ -21,7 +21,7 @@ from xspde.status import Status
 
 _KEPT_FACTOR_BYTES = 300e6
 # The default prior of a coefficient is flat, as high as a normal of this many data sds.
-_COEFFICIENT_SD = 100.0
+COEFFICIENT_SD = 100.0
 _FEWEST_EDGES_PER_RANGE = 2.0
 _MOST_DIAMETERS_PER_RANGE = 2.5
 
@@ -112,7 +112,7 @@ class _Batch:
                     covariance,
                 )
                 if unit.status == Status.OK:
-                    results.status[number] = _resolution_status(
+                    results.status[number] = resolution_status(
                         self._problem, results.summary[number]
                     )
             advance(1)
@@ -209,11 +209,11 @@ def _setting(problem: SpatialProblem, unit: Unit, count: int, floor: float) -> S
         prior_is_on_scale=isinstance(model.sigma, priors.LogNormalTau),
         intercept_mean=intercept.mean if intercept else 0.0,
         intercept_sd=intercept.sd if intercept else math.nan,
-        constant=-flat * math.log(math.sqrt(2 * math.pi) * _COEFFICIENT_SD * unit.scale),
+        constant=-flat * math.log(math.sqrt(2 * math.pi) * COEFFICIENT_SD * unit.scale),
     )
 
 
-def _resolution_status(problem: SpatialProblem, summary: Array) -> Status:
+def resolution_status(problem: SpatialProblem, summary: Array) -> Status:
     low, median = STATISTICS.index("q025"), STATISTICS.index("median")
     practical_range, sigma, _, noise_sd = summary[:4]
     if practical_range[median] < _FEWEST_EDGES_PER_RANGE * np.median(problem.edges):

@@ -26,7 +26,7 @@ _GENERATORS = (1, 791, 213, 957, 121, 889, 385, 351, 249, 449, 621, 223, 717, 99
 _GAUSS_PROBABILITIES = ndtr(np.sqrt(3) * np.array([-1.0, 0.0, 1.0]))
 _GAUSS_WEIGHTS = np.array([1, 4, 1]) / 6
 _DESIGN_UNIFORMS = np.array(list(itertools.product(_GAUSS_PROBABILITIES, repeat=3)))
-_ESTIMATES = [STATISTICS.index(name) for name in ("mean", "median", "mode")]
+ESTIMATES = [STATISTICS.index(name) for name in ("mean", "median", "mode")]
 
 
 class Results(NamedTuple):
@@ -41,31 +41,32 @@ class Results(NamedTuple):
     covariance: Array
 
     @staticmethod
-    def shapes(covariates: int) -> list[tuple[int, ...]]:
-        count, linear = len(PARAMETERS) + covariates, 1 + covariates
-        return [
-            (),
-            (),
-            (count, SUMMARY_SIZE),
-            (DESIGN_POINTS, count),
-            (DESIGN_POINTS,),
-            (DESIGN_POINTS, linear, linear),
-        ]
+    def shapes(
+        covariates: int, leading: int = INTERCEPT, points: int = DESIGN_POINTS
+    ) -> list[tuple[int, ...]]:
+        """For so many ``leading`` parameters before the intercept, and design ``points``."""
+        count, linear = leading + 1 + covariates, 1 + covariates
+        return [(), (), (count, SUMMARY_SIZE), (points, count), (points,), (points, linear, linear)]
 
     @classmethod
-    def empty(cls, units: int, covariates: int) -> "Results":
-        return cls(*(np.full((units, *shape), np.nan) for shape in cls.shapes(covariates)))
+    def empty(cls, units: int, *layout: int) -> "Results":
+        return cls(*(np.full((units, *shape), np.nan) for shape in cls.shapes(*layout)))
 
 
-def constant_results(results: Results, number: int, unit: Unit, spec: Spec) -> None:
-    """The evident values for data that their mean explains exactly."""
+def constant_mean(unit: Unit) -> Array:
+    """The intercept and coefficients that explain a constant unit exactly."""
     matrix, shift = unit.to_raw()
     seen = ~np.isnan(unit.values)
     designs = [
         unit.design(unit.covariates[i % len(unit.covariates)])[:, row] for i, row in enumerate(seen)
     ]
     estimates = np.linalg.lstsq(np.hstack(designs).T, unit.values[seen] - unit.offset)[0]
-    values = np.concatenate([[np.nan, 0.0, spec.smoothness, 0.0], matrix @ estimates + shift])
+    return matrix @ estimates + shift
+
+
+def constant_results(results: Results, number: int, unit: Unit, spec: Spec) -> None:
+    """The evident values for data that their mean explains exactly."""
+    values = np.concatenate([[np.nan, 0.0, spec.smoothness, 0.0], constant_mean(unit)])
     results.summary[number], results.design[number] = point_summary(values), values
     results.design_weight[number], results.covariance[number] = 1 / DESIGN_POINTS, 0.0
 
@@ -106,7 +107,7 @@ def posterior_results(
     peak, channels = np.empty((4, 1)), survey.peak_channels
     quadrature.parameters_at(setting, survey.peak, channels[0, 0, density.LOG_RESIDUAL], peak[:, 0])
     estimate = _parameter_table(peak, channels[0], normals[:, -1:], mixing, unit, spec, setting)
-    results.summary[number][:, _ESTIMATES] = estimate
+    results.summary[number][:, ESTIMATES] = estimate
     results.log_evidence[number] = density.log_density(
         setting, *survey.peak[:, None], channels
     ).item()
@@ -151,6 +152,12 @@ def _parameter_table(
     if (known_range := fixed(spec.model.range)) is not None:
         draws[0] = known_range
     return np.vstack([draws[:2], np.full(draws.shape[1], spec.smoothness), draws[2], linear])
+
+
+def standard_normals(count: int) -> Array:
+    """``count`` rows of evenly spread standard normal scores."""
+    uniforms, normals = _quasi_random(max(count - 3, 0))
+    return np.vstack([ndtri(uniforms.T), normals])[:count, :_DRAWS]
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from xspde._types import Array
+from xspde.geometry.cells import boundary_nodes
 from xspde.geometry.elements import Elements
 from xspde.geometry.grid_triangulation import GridTriangulation
 from xspde.geometry.meshing import default_elements, is_lattice
@@ -17,8 +18,7 @@ from xspde.inference.readout import Readout
 from xspde.inference.separable_engine import SeparableEngine
 from xspde.inference.sparse_engine import SparseEngine, SparseSystem, require_sparse_memory
 from xspde.inference.zonal_system import ZonalSystem
-from xspde.models.likelihoods import Gaussian
-from xspde.models.matern import Matern
+from xspde.models.matern import MOST_SMOOTHNESS, Matern
 
 # A known range should span this many edges.
 _EDGES_PER_RANGE = 6.0
@@ -34,14 +34,14 @@ class Spec:
     """What the user asked for."""
 
     model: Matern
-    likelihood: Gaussian
+    likelihood: Any
     method: str = "bayes"
     covariates_vary: bool = False
 
     @property
     def smoothness(self) -> float:
-        assert isinstance(self.model.smoothness, float)
-        return self.model.smoothness
+        """The fixed one, or else the highest, for which the mesh must be fit."""
+        return fixed(self.model.smoothness) or MOST_SMOOTHNESS
 
     @property
     def ratio_is_fixed(self) -> bool:
@@ -113,6 +113,7 @@ class SpatialProblem:
         if not getattr(self.elements, "periodic", False):  # which may need no sparse factor
             require_sparse_memory(MaternPrecision(self.elements, spec.smoothness))
         self.edges = self.elements.edge_lengths(sites)
+        _check_geometry(spec.model, self.elements)
         if predicts and self._is_default:
             self._sizing = replace(self._sizing, refinement=self._refinement())
         # The longest edge under a target. Asking for it also refuses a target outside the mesh.
@@ -170,3 +171,13 @@ class SpatialProblem:
     def _reset(self) -> None:
         self._built: dict[int | None, Discretised] = {}
         self._lock = threading.Lock()
+
+
+def _check_geometry(model: Matern, elements: Elements) -> None:
+    if model.anisotropy != 1 and elements.dimension == 1:
+        raise ValueError("These data lie on a line, which has no anisotropy. Leave it at 1.")
+    if model.boundary == "dirichlet" and not boundary_nodes(elements).any():
+        raise ValueError(
+            "The mesh covers the sphere, so it has no boundary to be 'dirichlet'. Leave the "
+            "option out, or pass a mesh= that has a rim."
+        )

@@ -32,6 +32,7 @@ class Job:
     function: BlockFunction
     shape: tuple[int, ...]
     slice_bytes: float
+    most_slices: int = _MOST_EAGER_SLICES  # in a task; few, where slices share no work
 
 
 def map_slices(
@@ -52,10 +53,10 @@ def map_slices(
         empty = [dim for dim, size in loop.items() if size == 0]
         raise ValueError(f"The data are empty along {empty}. Check the selection that made them.")
     require_memory(job.slice_bytes, "One slice, or one pool of slices,")
-    affordable = max(int(_BLOCK_BYTES // job.slice_bytes), 1)
+    affordable = min(max(int(_BLOCK_BYTES // job.slice_bytes), 1), job.most_slices)
     if any(variable.chunks is not None for variable, _ in inputs):
         return _lazily(job, arrays, shape, affordable)
-    return _eagerly(job, arrays, shape, min(affordable, _MOST_EAGER_SLICES))
+    return _eagerly(job, arrays, shape, affordable)
 
 
 def _eagerly(

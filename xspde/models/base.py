@@ -86,6 +86,15 @@ def check_parameter(
         ) from None
 
 
+def check_name(owner: Statement, name: str) -> None:
+    """Require a field to be the name of a variable."""
+    if not isinstance(getattr(owner, name), str):
+        raise TypeError(
+            f"{type(owner).__name__}({name}=...) takes the name of a variable. To use an array, "
+            "first add it to the data with .assign()."
+        )
+
+
 def to_text(statement: Statement) -> str:
     """JSON that `from_text` turns back into an equal object."""
     return json.dumps(_encode(statement))

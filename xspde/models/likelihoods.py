@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xspde.models.base import Likelihood, Parameter, check_parameter
+from xspde.models.base import Likelihood, Parameter, check_name, check_number, check_parameter
 
 
 @dataclass(frozen=True)
@@ -13,10 +13,74 @@ class Gaussian(Likelihood):
     ----------
     noise_sd
         The noise's standard deviation, in the variable's units. A number fixes it (0 means exact
-        data), a prior estimates it, and None estimates it under a weak default.
+        data), a prior estimates it, and None estimates it under a weak default. For `Matern` it
+        may also be the name of a variable that holds each observation's own.
     """
 
-    noise_sd: Parameter = None
+    noise_sd: Parameter | str = None
 
     def __post_init__(self) -> None:
-        check_parameter(self, "noise_sd", 0, closed=True)
+        if not isinstance(self.noise_sd, str):
+            _refuse_array(self, "noise_sd")
+            check_parameter(self, "noise_sd", 0, closed=True)
+
+
+@dataclass(frozen=True)
+class Poisson(Likelihood):
+    """Counts with the mean ``exposure * exp(field)``. Predictions are of the rate, exp(field).
+
+    Parameters
+    ----------
+    exposure
+        The time, area or population behind each count: a number, or the name of a variable.
+    """
+
+    exposure: float | str = 1.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.exposure, str):
+            _refuse_array(self, "exposure")
+            check_number(self, "exposure", 0)
+
+
+@dataclass(frozen=True)
+class Binomial(Likelihood):
+    """Counts of successes, whose log odds are the field. Predictions are of the probability.
+
+    Parameters
+    ----------
+    trials
+        The number of trials behind each count: a whole number, or the name of a variable.
+    """
+
+    trials: float | str = 1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.trials, str):
+            _refuse_array(self, "trials")
+            check_number(self, "trials", 0)
+            if self.trials % 1:
+                raise ValueError(f"Binomial(trials=...) must be whole, not {self.trials:g}.")
+            object.__setattr__(self, "trials", int(self.trials))
+
+
+@dataclass(frozen=True)
+class Gamma(Likelihood):
+    """Positive values with the mean exp(field), which is what predictions give.
+
+    Parameters
+    ----------
+    shape
+        One over the squared coefficient of variation. A number fixes it, a prior estimates it,
+        and None estimates it under a weak default.
+    """
+
+    shape: Parameter = None
+
+    def __post_init__(self) -> None:
+        check_parameter(self, "shape", 0)
+
+
+def _refuse_array(owner: Likelihood, field: str) -> None:
+    if getattr(getattr(owner, field), "shape", ()) != ():
+        check_name(owner, field)

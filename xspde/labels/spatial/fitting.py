@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,10 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.geometry.mesh import Mesh
-from xspde.inference.matern_fit import fit_block
+from xspde.inference import matern_fit
+from xspde.inference.general import fitting as general
+from xspde.inference.general import terms
+from xspde.inference.general.fields import Terrain
 from xspde.inference.matern_results import Results
 from xspde.inference.spatial_problem import SpatialProblem, Spec
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, build_fit
@@ -18,9 +21,12 @@ from xspde.labels.slicing import Job, map_slices
 from xspde.labels.spatial import inputs
 from xspde.labels.spatial.inputs import COVARIATE, FIELD, FieldGroup
 from xspde.labels.tasks import StatusReport
+from xspde.models.base import Likelihood
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 
+# The slices in one task, where they share no factors.
+UNSHARED_SLICES = 8
 # The stored name and trailing dimensions of each of `Results`.
 STORED = (
     ("status", ()),
@@ -37,7 +43,7 @@ def fit(
     names: Sequence[Hashable],
     *,
     model: Matern,
-    likelihood: Gaussian,
+    likelihood: Likelihood,
     covariates: Sequence[Hashable],
     pool: Sequence[Hashable],
     mesh: Mesh | None,
@@ -52,14 +58,15 @@ def fit(
         )
     if both := [name for name in names if name in covariates]:
         raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
+    if not names:
+        raise ValueError("Every field here is an input to the model. Name the variables to fit.")
     groups = inputs.group_fields(ds, names, coords, geometry)
     _check_pool(groups, pool)
     if len({group.space.length_units for group in groups}) > 1:
         raise ValueError("These variables have lengths in different units. Fit them apart.")
 
-    results, report = {}, StatusReport()
+    results, report, spec = {}, StatusReport(), Spec(model, likelihood, method)
     for group in groups:
-        spec = Spec(model, likelihood, method)
         results.update(_fit_group(ds, group, spec, covariates, pool, mesh, report))
     statuses = [result["status"] for result in results.values()]
     if all(status.chunks is None for status in statuses):
@@ -77,7 +84,7 @@ def fit(
     fitted = build_fit(
         ds,
         {name: results[name] for name in names},
-        _parameters(ds, covariates, groups[0].space.length_units),
+        _parameters(ds, spec, covariates, groups[0].space.length_units),
         Recipe(model, likelihood, options),
         spanned=[name for group in groups for name in group.space.variables],
     )
@@ -94,20 +101,33 @@ def _check_pool(groups: list[FieldGroup], pool: Sequence[Hashable]) -> None:
 
 
 def _parameters(
-    ds: xr.Dataset, covariates: Sequence[Hashable], length_units: str
+    ds: xr.Dataset, spec: Spec, covariates: Sequence[Hashable], length_units: str
 ) -> list[Described]:
-    described = [
-        Described("range", "practical range", length_units),
-        Described("sigma", "marginal standard deviation", FIELD_UNITS),
-        Described("smoothness", "smoothness", "1"),
-        Described("noise_sd", "standard deviation of the noise", FIELD_UNITS),
-        Described("intercept", "intercept", FIELD_UNITS),
-    ]
-    for name in covariates:
+    # Under another likelihood the field is a log or a log odds.
+    field = FIELD_UNITS if isinstance(spec.likelihood, Gaussian) else "1"
+    labels = {
+        "range": ("practical range", length_units),
+        "sigma": ("marginal standard deviation", field),
+        "smoothness": ("smoothness", "1"),
+        "noise_sd": ("standard deviation of the noise", field),
+        "shape": ("shape of the Gamma likelihood", "1"),
+        "anisotropy": ("longest range over the shortest", "1"),
+        "direction": ("direction of the longest range, anticlockwise from x", "degree"),
+        "intercept": ("intercept", field),
+    }
+
+    def add_slope(key: str, name: Hashable, within: str, units: str) -> None:
         per = ds.variables[name].attrs.get("units")
-        units = f"{FIELD_UNITS} / ({per})" if per and per != "1" else FIELD_UNITS
-        described.append(Described(f"beta_{name}", f"coefficient of {name}", units))
-    return described
+        units = f"{units} / ({per})" if per and per != "1" else units
+        labels[key] = f"coefficient of {name}{within}", units
+
+    for name in covariates:
+        add_slope(f"beta_{name}", name, "", field)
+    for of in ("range", "sigma"):
+        for name in terms.covariate_names(spec.model, of):
+            add_slope(f"{of}_beta_{name}", name, f" in log {of}", "1")
+    names = terms.parameter_names(spec.model, spec.likelihood, covariates)
+    return [Described(name, *labels[name]) for name in names]
 
 
 def _fit_group(
@@ -129,7 +149,13 @@ def _fit_group(
     spec = Spec(spec.model, spec.likelihood, spec.method, varies)
     problem = SpatialProblem(spec, space.sites, inputs.elements_of(mesh, space))
 
-    shapes = Results.shapes(len(covariates))
+    known = inputs.known_of(ds, spec.likelihood, space, group.other_dims)
+    known_varies = any(dim in group.other_dims for dim in known.dims)
+    if known_varies:
+        known = known.set_dims({**known.sizes, **pooled})
+    is_plain = terms.is_plain(spec.model, spec.likelihood)
+
+    shapes = Results.shapes(len(covariates), *(() if is_plain else general.layout(spec)))
     pool_size = math.prod(pooled.values())
     job = Job(
         "fit",
@@ -137,11 +163,14 @@ def _fit_group(
         (sum(map(math.prod, shapes)),),
         8 * 5 * pool_size * space.sites.size * (1 + varies * len(covariates)),
     )
+    terrain = inputs.terrain_of(ds, terms.terrain_names(spec.model), space)
     packed = map_slices(
-        job,
+        job if is_plain else replace(job, most_slices=UNSHARED_SLICES),
         [
             (group.stacked(ds), (*pooled, *space.dims)),
             (regressors, (*(pooled if varies else ()), COVARIATE, *space.dims)),
+            (known, (*(pooled if known_varies else ()), COVARIATE, *space.dims)),
+            (terrain, (COVARIATE, *space.dims)),
         ],
         loop,
     )
@@ -168,15 +197,18 @@ class _FitBlock:
     names: tuple[Hashable, ...]
 
     def __call__(self, blocks: list[Array], advance: Callable[[int], None] | None) -> Array:
-        values, covariates = blocks
-        sites = self.problem.sites.size
-        each = self.pool_size if self.problem.spec.covariates_vary else 1
-        results = fit_block(
-            self.problem,
-            values.reshape(len(values), self.pool_size, sites),
-            covariates.reshape(len(covariates), each, self.covariate_count, sites),
-            advance or (lambda count: None),
-        )
+        values, covariates, known, terrain = blocks
+        problem, spec, sites = self.problem, self.problem.spec, self.problem.sites.size
+        values = values.reshape(len(values), self.pool_size, sites)
+        each = self.pool_size if spec.covariates_vary else 1
+        covariates = covariates.reshape(len(covariates), each, self.covariate_count, sites)
+        tell = advance or (lambda count: None)
+        if terms.is_plain(spec.model, spec.likelihood):
+            results = matern_fit.fit_block(problem, values, covariates, tell)
+        else:
+            shaping = Terrain(spec.model, inputs.flat(terrain)[0])
+            known = known.reshape(len(known), -1, sites)
+            results = general.fit_block(problem, shaping, values, covariates, known, tell)
         if advance is None:
             self.report(results.status, self.names, partial=True)
         return np.hstack([part.reshape(len(values), -1) for part in results])

@@ -1,6 +1,7 @@
 """What the spatial verbs take from a Dataset: fields that share a space, covariates and a mesh."""
 
 import difflib
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspde._types import Array
 from xspde.geometry.elements import Elements
 from xspde.geometry.mesh import Mesh
 from xspde.geometry.meshing import user_elements
+from xspde.inference.general import terms
 from xspde.inference.spatial_problem import SpatialProblem, Spec
 from xspde.labels.space import Space, find_space
 from xspde.limits import MAX_MESH_NODES, require_count, require_memory
+from xspde.models.base import Likelihood
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 
@@ -70,8 +74,9 @@ def covariates_of(
     space: Space,
     allowed: Mapping[Hashable, int],
     where: str = "the data",
+    role: str = "covariate",
 ) -> xr.Variable:
-    """The covariates along `COVARIATE` and the space, and along those ``allowed`` that they have."""
+    """The variables along `COVARIATE` and the space, and along those ``allowed`` that they have."""
     sizes = dict(zip(space.dims, space.shape, strict=True))
     if not names:
         return xr.Variable((COVARIATE, *sizes), np.empty((0, *space.shape)))
@@ -80,18 +85,50 @@ def covariates_of(
         if name not in ds.variables:
             near = difflib.get_close_matches(str(name), list(map(str, ds.variables)), 1)
             hint = f"Did you mean {near[0]!r}?" if near else "Add it with .assign()."
-            raise ValueError(f"The covariate {name!r} is not in {where}. {hint}")
+            raise ValueError(f"The {role} {name!r} is not in {where}. {hint}")
         variable = ds.variables[name].to_base_variable()
         if variable.dtype.kind not in "iufb":
-            raise TypeError(f"The covariate {name!r} is of type {variable.dtype}. Make it numeric.")
+            raise TypeError(f"The {role} {name!r} is of type {variable.dtype}. Make it numeric.")
         stray = [d for d, n in variable.sizes.items() if d not in sizes and allowed.get(d) != n]
         if stray:
             raise ValueError(
-                f"The covariate {name!r} in {where} has the dimension {stray[0]!r}, which does not "
+                f"The {role} {name!r} in {where} has the dimension {stray[0]!r}, which does not "
                 "match the field's. Select along it with .isel()."
             )
         parts.append(variable.astype(float).set_dims({**variable.sizes, **sizes}))
     return stack_variables(parts, COVARIATE)
+
+
+def terrain_of(
+    ds: xr.Dataset, names: Sequence[str], space: Space, where: str = "the data"
+) -> xr.Variable:
+    """The variables that shape the covariance, which all slices share."""
+    for name in names:
+        sizes = ds.variables[name].sizes if name in ds.variables else {}
+        others = [dim for dim in sizes if dim not in space.dims]
+        if stray := [dim for dim in others if sizes[dim] > 1]:
+            raise ValueError(
+                f"{name!r} shapes the covariance, so it cannot vary along {stray[0]!r}. Take one "
+                f"slice of it, as in ds.assign({name}=ds[{name!r}].isel({stray[0]}=0, drop=True))."
+            )
+        if others:
+            ds = xr.Dataset({**ds.variables, name: ds.variables[name].squeeze(others)})
+    return covariates_of(ds, names, space, {}, where, "variable")
+
+
+def known_of(
+    ds: xr.Dataset, likelihood: Likelihood, space: Space, allowed: Mapping[Hashable, int]
+) -> xr.Variable:
+    """Each observation's noise sd, exposure or trials, laid out as one covariate."""
+    known = terms.known_of(likelihood)
+    if isinstance(known, str):
+        return covariates_of(ds, [known], space, allowed, role="variable")
+    return xr.Variable((COVARIATE, *space.dims), np.full((1, *space.shape), float(known)))
+
+
+def flat(block: Array) -> Array:
+    """``(slices, covariates, ...)`` with the rest as one axis of sites."""
+    return block.reshape(*block.shape[:2], math.prod(block.shape[2:]))
 
 
 def elements_of(mesh: Mesh | None, space: Space) -> Elements | None:

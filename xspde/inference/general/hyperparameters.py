@@ -1,0 +1,248 @@
+"""The coordinates in which a model's parameters are searched for, and their priors there.
+
+A bounded parameter is *folded*: it is a sine, or the absolute value, of its coordinate. A posterior
+that piles up at a bound, as the noise of reanalysis does at zero, then has an ordinary peak.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xspde import priors
+from xspde._types import Array
+from xspde.inference.density import NO_NOISE
+from xspde.inference.general import terms
+from xspde.inference.general.fields import Family
+from xspde.inference.general.terms import Values
+from xspde.inference.matern_math import log_unit_variance
+from xspde.inference.prior_terms import log_prior, prior_terms
+from xspde.inference.search import LONGEST_RANGE
+from xspde.inference.spatial_problem import Spec, fixed
+from xspde.models.base import Parameter, Prior
+from xspde.models.matern import LEAST_SMOOTHNESS, MOST_ANISOTROPY, MOST_SMOOTHNESS
+
+_DEFAULTS = {
+    "smoothness": priors.LogNormal(1.0, 1.0),
+    "anisotropy": priors.LogNormal(1.0, 1.0),
+    "shape": priors.LogNormal(10.0, 3.0),
+}
+_WALL_SD = 0.15
+# The least noise sd that is searched, as a share of the field's on the finest scale.
+_LEAST_NOISE = 0.01
+_log_unit_variance = np.vectorize(log_unit_variance, otypes=[float])
+_log_prior = np.vectorize(log_prior, otypes=[float], excluded={0})
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Unless it is folded, a coordinate meets soft walls at ``low`` and ``high``."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    fold: str | None = None
+
+    def value(self, x: Any) -> Any:
+        if self.fold == "sine":
+            return self.low + (self.high - self.low) * (1 + np.sin(x)) / 2
+        return np.abs(x) if self.fold == "even" else x
+
+    def coordinate(self, value: float) -> float:
+        if self.fold == "sine":
+            return math.asin(
+                np.clip(2 * (value - self.low) / (self.high - self.low) - 1, -0.9, 0.9)
+            )
+        return float(np.clip(value, self.low, self.high))
+
+    def weight(self, x: Array, peak: float) -> Array:
+        """The Jacobian that the search leaves out; zero beyond the folds around the peak."""
+        if self.fold == "sine":
+            is_near = np.round(x / np.pi) == round(peak / np.pi)
+            return is_near * np.abs(np.cos(x)) * (self.high - self.low) / 2
+        if self.fold == "turn":
+            return 1.0 * (np.abs(x - peak) <= np.pi / 2)
+        return 1.0 * (x * math.copysign(1, peak) >= 0) if self.fold else np.ones_like(x)
+
+    def log_wall(self, x: float) -> float:
+        beyond = max(self.low - self.value(x), self.value(x) - self.high, 0.0)
+        return -0.5 * (beyond / _WALL_SD) ** 2
+
+
+def stated(spec: Spec) -> dict[str, Parameter]:
+    """What the user gave for each parameter of the covariance."""
+    model = spec.model
+    given = vars(model) | vars(spec.likelihood) | terms.slopes(model, "range")
+    given |= terms.slopes(model, "sigma")
+    return {name: given[name] for name in terms.covariance_names(model, spec.likelihood)}
+
+
+class Hyperparameters:
+    """For data of about this ``spread``. Positive parameters are searched in logs, except that:
+
+    - "fine" is the log sd of the field on the finest scale, which the data fix far better than
+      sigma. If `integrates_scale`, it is no axis but is integrated at each point.
+    - "noise" is asinh of the noise sd over that sd, as in the plain model.
+    - "stretch_x" and "stretch_y" are the log anisotropy along twice its direction.
+    """
+
+    def __init__(self, family: Family, spread: float) -> None:
+        self._family, self._terrain, problem = family, family.terrain, family.problem
+        self._stated = given = stated(problem.spec)
+        self._place = problem.elements.dimension, problem.sites.manifold == "sphere"
+        self._free = [name for name, value in given.items() if fixed(value) is None]
+        shortest = min(np.quantile(problem.edges, 0.1) / 2, problem.diameter / 20)
+        defaults = _DEFAULTS | {
+            "range": priors.PCRange(
+                min(problem.diameter / 20, 10 * float(np.median(problem.edges)))
+            ),
+            "sigma": priors.PCSd(10 * spread),
+            "noise_sd": priors.PCSd(3 * spread),
+            "direction": priors.Uniform(-90, 90),
+        }
+        for name, sd in self._terrain.spreads.items():
+            defaults[name] = priors.Normal(0, 1 / (sd or 1))
+        self._priors: dict[str, Any] = {name: given[name] or defaults[name] for name in self._free}
+        self.integrates_scale = given["sigma"] is None and given.get("noise_sd", 1) in (None, 0)
+
+        self.axes: dict[str, Axis] = {}
+        self._add("range", *((shortest, LONGEST_RANGE * problem.diameter) * (not given["range"])))
+        self._add("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, "sine")
+        self._add_anisotropy()
+        for name in self._terrain.spreads:
+            if name in self._free:
+                self.axes[name] = self._signed(given[name], self._terrain.spreads[name])
+        if isinstance(given["sigma"], priors.Uniform):
+            self._add("sigma")
+        elif "sigma" in self._free and not self.integrates_scale:
+            self.axes["fine"] = Axis(math.log(1e-9 * spread), math.log(100 * spread))
+        if "noise_sd" in self._free and isinstance(self._priors["noise_sd"], priors.PCSd):
+            self.axes["noise"] = Axis(0, 25, "even")
+        else:
+            self._add("noise_sd")
+        self._add("shape", 1e-3, 1e7)
+
+    def values(self, x: Array, fine: Any = 0.0) -> dict[str, Any]:
+        """The parameters at ``(axes, ...)`` coordinates, and some of what they imply."""
+        at = {name: axis.value(row) for (name, axis), row in zip(self.axes.items(), x, strict=True)}
+        values: dict[str, Any] = {n: v for n, v in self._stated.items() if n not in self._free}
+        for name in at.keys() & self._stated.keys():
+            unit = self._unit(name)
+            values[name] = np.exp(at[name]) if unit is None else at[name] / unit
+        if "stretch_x" in at:
+            values["anisotropy"] = np.exp(np.hypot(at["stretch_x"], at["stretch_y"]))
+            values["direction"] = np.degrees(np.arctan2(at["stretch_y"], at["stretch_x"])) / 2
+        to_typical = {
+            of: np.exp(self._terrain.log_typical(of, values)) for of in ("range", "sigma")
+        }
+        if self._stated["range"] is None:
+            values["range"] = values["range"] / to_typical["range"]
+        values["typical_range"] = values["range"] * to_typical["range"]
+        smoothness = values["smoothness"]
+        log_unit = _log_unit_variance(np.log(values["typical_range"]), smoothness, *self._place)
+        log_floor = self._family.log_floor(smoothness)
+        if "sigma" not in values:
+            log_sigma = at.get("fine", fine) + (log_unit - log_floor) / 2
+            values["sigma"] = np.exp(log_sigma) / to_typical["sigma"]
+        values["typical_sigma"] = values["sigma"] * to_typical["sigma"]
+        values["scale"] = values["typical_sigma"] * np.exp(-log_unit / 2)
+        values["fine_sd"] = values["scale"] * np.exp(log_floor / 2)
+        if "noise" in at:
+            values["noise_sd"] = values["fine_sd"] * np.sinh(np.hypot(at["noise"], _LEAST_NOISE))
+        return values
+
+    def start(self, guess: Values) -> Array:
+        """Coordinates near a typical range and sigma, a smoothness, a noise sd and a shape."""
+        smoothness = fixed(self._stated["smoothness"]) or guess["smoothness"]
+        log_unit = log_unit_variance(math.log(guess["range"]), smoothness, *self._place)
+        fine = math.log(guess["sigma"]) + (self._family.log_floor(smoothness) - log_unit) / 2
+        wanted = {name: math.log(value) for name, value in guess.items()}
+        wanted |= {"fine": fine, "noise": math.asinh(guess["noise_sd"] / math.exp(fine))}
+        wanted |= {"anisotropy": 0.5}
+        if isinstance(prior := self._stated.get("direction"), priors.Normal):
+            wanted["direction"] = math.radians(prior.mean)
+        return np.array([a.coordinate(wanted.get(name, 0.0)) for name, a in self.axes.items()])
+
+    def log_walls(self, x: Array) -> float:
+        return sum(axis.log_wall(one) for axis, one in zip(self.axes.values(), x, strict=True))
+
+    def log_prior(self, x: Array, values: dict[str, Any]) -> Any:
+        """The density of the coordinates, with "fine", but for the Jacobians in `weights`."""
+        at, total = dict(zip(self.axes, x, strict=True)), 0.0
+        if "stretch_x" in at:
+            total -= (at["stretch_x"] ** 2 + at["stretch_y"] ** 2) / 2 + math.log(2 * math.pi)
+        if "noise" in at:
+            total -= math.log(math.tanh(math.hypot(at["noise"], _LEAST_NOISE)))
+        for name, prior in self._priors.items():
+            if "stretch_x" not in at or name not in ("anisotropy", "direction"):
+                total = total + self._log_prior_of(name, prior, values)
+        return total
+
+    def weights(self, x: Array, peak: Array) -> Array:
+        parts = [a.weight(*pair) for a, *pair in zip(self.axes.values(), x, peak, strict=True)]
+        return np.prod([np.ones(x.shape[1]), *parts], axis=0)
+
+    def _log_prior_of(self, name: str, prior: Prior, values: dict[str, Any]) -> Any:
+        is_default = self._stated[name] is None
+        value = values.get(f"typical_{name}", values[name]) if is_default else values[name]
+        if (unit := self._unit(name)) is not None:
+            if isinstance(prior, priors.Uniform):
+                return -math.log((prior.high - prior.low) * unit)
+            return prior.log_density(value) - math.log(unit)
+        if isinstance(prior, priors.LogNormalKappa):
+            return prior.log_density(value, np.sqrt(8 * values["smoothness"])) + np.log(value)
+        if isinstance(prior, priors.LogNormalTau):
+            return prior.log_density(value, value / values["scale"]) + np.log(value)
+        table = prior_terms(prior, self._place[0])
+        total = _log_prior(table, np.log(value))
+        if (
+            name in ("smoothness", "anisotropy") and self.axes[name].fold
+        ):  # its bounds cut the prior
+            logs = np.linspace(self.axes[name].low, self.axes[name].high, 401)
+            total = (
+                total - np.logaddexp.reduce(_log_prior(table, logs)) - math.log(logs[1] - logs[0])
+            )
+        return total
+
+    def _unit(self, name: str) -> float | None:
+        """The coordinate for one unit of a signed parameter. None for a positive one."""
+        return math.pi / 180 if name == "direction" else self._terrain.spreads.get(name)
+
+    def _add(
+        self, name: str, low: float = 1e-300, high: float = 1e300, fold: str | None = None
+    ) -> None:
+        if name in self._free:
+            if isinstance(prior := self._stated[name], priors.Uniform):
+                low, high = (
+                    max(low, prior.low, 1e-4 * prior.high * (prior.low <= 0)),
+                    min(high, prior.high),
+                )
+                fold = "sine"
+            self.axes[name] = Axis(math.log(low), math.log(high), fold)
+
+    def _add_anisotropy(self) -> None:
+        if "anisotropy" not in self._stated:
+            return
+        ratio, direction = self._stated["anisotropy"], self._stated["direction"]
+        most = math.log(MOST_ANISOTROPY)
+        if ratio is None and direction is None:
+            self.axes |= {"stretch_x": Axis(-most, most), "stretch_y": Axis(-most, most)}
+            return
+        if direction is None:
+            self._add("anisotropy", 1.0, MOST_ANISOTROPY, "even")
+            self.axes["direction"] = Axis(fold="turn")
+            return
+        self._add("anisotropy", 1 / MOST_ANISOTROPY, MOST_ANISOTROPY)
+        if "direction" in self._free:
+            self.axes["direction"] = self._signed(direction, math.pi / 180)
+
+    @staticmethod
+    def _signed(prior: Parameter, unit: float) -> Axis:
+        if isinstance(prior, priors.Uniform):
+            return Axis(prior.low * unit, prior.high * unit, "sine")
+        return Axis() if prior else Axis(-4.0, 4.0)
+
+
+def noise_variance(values: Values, floor: float) -> float:
+    """What `Conditioning` takes, where ``floor`` is the field's variance on the finest scale."""
+    return max(values["noise_sd"] ** 2, NO_NOISE * floor) if "noise_sd" in values else 1.0
