@@ -105,6 +105,11 @@ class Matern(Stationary, Model):
                 )
             object.__setattr__(self, "order", int(self.order))
 
+    def _spectrum(self, dimension: int) -> Any:
+        from xspde.spectral.symbols import matern_spectrum
+
+        return matern_spectrum(self, dimension)
+
 
 def _check_signed(name: str, value: Any) -> None:
     if isinstance(value, Prior) and not isinstance(value, Normal | Uniform):
@@ -135,8 +140,3 @@ def _pairs(field: str, given: Any) -> tuple[tuple[str, Parameter], ...]:
             value = float(value)
         pairs[name] = value
     return tuple(pairs.items())
-
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import matern_spectrum
-
-        return matern_spectrum(self, dimension)
