@@ -55,7 +55,8 @@ def test_the_variance_is_sigma_squared_at_every_latitude(latitudes):
 def test_gaps_agree_with_a_covariance_from_the_addition_theorem():
     latitudes, times = LATITUDES["gaussian"], TIMES[:4]
     lattice = Lattice((12, 24), (0.26, 0.17), (False, True), latitudes, 1.0)
-    changes = {"range": 1.5, "smoothness": 3.0, "pattern_sd": 0, "annual_sd": 0, "noise_sd": 0.05}
+    # Smooth enough to have next to no variance in the degrees that this grid cannot resolve.
+    changes = {"range": 2.0, "smoothness": 6.0, "pattern_sd": 0, "annual_sd": 0, "noise_sd": 0.05}
     law = law_on(lattice, **changes, **ZONAL)
 
     degree = np.arange(40.0)

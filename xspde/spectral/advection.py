@@ -1,9 +1,10 @@
 """The law of `AdvectionDiffusion`, from the values of its parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from xspde.models.advection import VARYING
 from xspde.spectral.bases import Modes
 from xspde.spectral.lattice import Lattice
 from xspde.spectral.law import Law, MeanTerm
-from xspde.spectral.process import stationary_variance
+from xspde.spectral.process import Symbol, stationary_variance
 
 DAY = 86400.0
 # The share of a cycle's variance in each of its harmonics.
@@ -37,6 +38,8 @@ class Setting:
     year: float
     schedules: Mapping[str, tuple[Array, Array]]
     max_wavenumber: float | None = None
+    # Gives a user's own symbol for a marginal sd, in place of the advection's.
+    equation: Callable[[float], Symbol] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +58,8 @@ class AdvectionSymbol:
     def steady(self) -> bool:
         return not self.setting.schedules
 
-    def rate(self, modes: Modes, time: float) -> Array:
-        now = {name: self.values[name] for name in VARYING}
+    def rate(self, modes: Modes, time: float | Array) -> Array:
+        now: dict[str, Any] = {name: self.values[name] for name in VARYING}
         now |= {name: np.interp(time, *table) for name, table in self.setting.schedules.items()}
         return self._rate(modes, now)
 
@@ -71,16 +74,14 @@ class AdvectionSymbol:
         """The field's own spectral density."""
         return self.forcing(modes) / (2 * self._rate(modes, self.values).real)
 
-    def _rate(self, modes: Modes, now: Mapping[str, float]) -> Array:
+    def _rate(self, modes: Modes, now: Mapping[str, Any]) -> Array:
         kx, ky, metre = modes.kx, modes.ky, self.setting.metre
         spread = modes.squared
         if modes.radius is None:
             root = now["anisotropy"] ** 0.5
             spread = root * kx**2 + ky**2 / root + 2 * now["tilt"] * kx * ky
-        rate = np.empty(kx.size, complex)
-        rate.real = now["damping"] + now["diffusion"] * metre**2 * spread
-        rate.imag = metre * (now["drift_x"] * kx + now["drift_y"] * ky)
-        return rate
+        decay = now["damping"] + now["diffusion"] * metre**2 * spread
+        return decay + 1j * (metre * now["drift_x"] * kx + metre * now["drift_y"] * ky)
 
 
 @lru_cache(maxsize=8)
@@ -145,5 +146,5 @@ def advection_law(values: Mapping[str, float], setting: Setting, unit: float = 1
                 mean.append(MeanTerm(density, period / n))
     sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
     noise_sd = np.hypot(values["noise_sd"], NOISE_FLOOR * max(sds))
-    symbol = AdvectionSymbol(values, setting, values["sigma"] / unit)
+    symbol = (setting.equation or partial(AdvectionSymbol, values, setting))(values["sigma"] / unit)
     return Law(symbol, noise_sd / unit, tuple(mean), setting.max_wavenumber)

@@ -15,7 +15,7 @@ from xspde.spectral.smoother import Smoother
 from xspde.spectral.start import starting_values
 
 # Modes times steps in one evaluation of the likelihood.
-_BALANCED_BUDGET, _SAMPLING_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
+_BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
 # Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
@@ -62,8 +62,7 @@ class Estimator:
         self.share = sum(mask.sum() for mask in observed) / sum(mask.size for mask in observed)
         self._records = records
         self._scales, self.unit = _scales(records, task)
-        region = any(self.setting.lattice.edged)
-        self._balanced = task.method == "bayes" and (region or task.stated["order"] is None)
+        self._balanced = task.method == "bayes" and task.stated["order"] is None
 
     def mode(self) -> Mode:
         """With missing cells, fits alternate with fills drawn under the last fit (Guinness, 2019).
@@ -130,7 +129,8 @@ class Estimator:
         """Without a ``tolerance`` this is a quick trial, to choose between forms of the model."""
         method = self.task.method
         opened = opened or self._opened(stated)
-        budget = _SAMPLING_BUDGET if method == "mcmc" else _PLAIN_BUDGET
+        is_exact = self.share == 1 and not any(opened) and not self.setting.schedules
+        budget = _PLAIN_BUDGET if is_exact and method != "mcmc" else _MODEST_BUDGET
         budget = _BALANCED_BUDGET if self._balanced else budget
         objective = Objective(
             *(records, self.setting, self.unit, opened),

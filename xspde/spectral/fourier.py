@@ -24,7 +24,7 @@ _SURVEY = 8.0 ** np.arange(-26, 27)
 # The shares of the variance in the first panel, and beyond the last.
 _INNER_SHARE, _OUTER_SHARE = 1e-3, 1e-6
 _GOOD, _USABLE = 5e-4, 0.03
-_MOST_VALUES = 3e7
+_MOST_VALUES = 2e7
 _ALIASES = 8
 
 

@@ -17,10 +17,10 @@ from xspde.spectral.lattice import Pair
 from xspde.spectral.law import Law
 from xspde.spectral.likelihood import in_blocks, log_likelihood
 from xspde.spectral.parameters import Parameters
-from xspde.spectral.process import Symbol, stationary_variance
+from xspde.spectral.process import stationary_variance
+from xspde.spectral.taper import Taper
 
-_TAPERED_SHARE = 0.5
-_FEWEST_MODES = 250
+_FEWEST_MODES = 190
 # Under balanced weights, this many of the longest waves count alike, and then each octave does.
 _LONG_WAVES = 10.0
 
@@ -47,33 +47,6 @@ class Record:
         return values["intercept"] + sum(values[k] * array for k, array in self.covariates.items())
 
 
-@dataclass(frozen=True)
-class _Windowed:
-    """A symbol as seen through a taper that stands still, across which the field drifts away."""
-
-    symbol: Symbol
-    passage: float
-    step: float
-    steady = True
-
-    @property
-    def order(self) -> int:
-        return self.symbol.order
-
-    def rate(self, modes: Modes, time: float) -> Array:
-        rate = self.symbol.rate(modes, time)
-        return self._widened(rate.real) + 1j * rate.imag
-
-    def forcing(self, modes: Modes) -> Array:
-        decay = self.symbol.rate(modes, 0.0).real
-        return self.symbol.forcing(modes) * self._widened(decay) / decay
-
-    def _widened(self, decay: Array) -> Array:
-        if self.order == 2:
-            return np.hypot(decay, self.passage)
-        return decay + self.passage**2 * self.step / 2
-
-
 class Objective:
     """Records in units of ``unit``, transformed once, on at most ``budget`` modes times steps.
 
@@ -96,15 +69,12 @@ class Objective:
         self.records, self.setting, self.unit = records, setting, unit
         lattice = setting.lattice
         self.basis = basis = lattice.basis(opened)
-        tapers = [
-            _taper(n) if o else np.ones(n) for n, o in zip(lattice.shape, opened, strict=True)
-        ]
-        self._roughness = np.array([np.mean(np.diff(t) ** 2) for t in tapers])
-        taper = np.outer(*tapers)
 
         steps = sum(record.times.size for record in records)
         chosen, rank, chance = _thin(basis.modes, max(budget / steps, _FEWEST_MODES))
         self.modes, self._chance = basis.modes.take(chosen), chance
+        self._taper = Taper(lattice, opened, self.modes)
+        taper = self._taper.weights
         emphasis = 1 / (1 + rank / _LONG_WAVES) / chance if balanced else np.ones(chosen.size)
         emphasis *= emphasis.sum() / (emphasis**2).sum()
         # A taper correlates neighbouring modes, and a drawn fill adds its own scatter.
@@ -133,13 +103,9 @@ class Objective:
         return _less_trend(self._data, self._columns, values)
 
     def law(self, values: Mapping[str, float]) -> Law:
-        setting = self.setting
-        law = advection_law(values, setting, self.unit)
-        if not (self._roughness.any() and law.symbol.steady):
-            return law
-        drift = np.array([values["drift_y"], values["drift_x"]]) * setting.metre
-        passage = np.sqrt(self._roughness @ (drift / setting.lattice.spacing) ** 2)
-        return replace(law, symbol=_Windowed(law.symbol, passage, setting.step))
+        """For this objective's modes only."""
+        law = advection_law(values, self.setting, self.unit)
+        return self._taper.seen_through(law, self.setting.step)
 
     def by_mode(self, values: Mapping[str, float]) -> Array:
         """The log likelihood of each mode, per real value."""
@@ -189,13 +155,6 @@ def _less_trend(
         own - sum(values[name] * column for name, column in named.items())
         for own, named in zip(data, columns, strict=True)
     ]
-
-
-def _taper(n: int) -> Array:
-    """Tukey's window, of mean square 1."""
-    from_edge = np.minimum(np.arange(1, n + 1), np.arange(n, 0, -1)) / (n + 1)
-    window = np.sin(np.pi * np.minimum(from_edge / _TAPERED_SHARE, 0.5)) ** 2
-    return window / np.sqrt(np.mean(window**2))
 
 
 def _thin(modes: Modes, count: float) -> tuple[Array, Array, Array]:

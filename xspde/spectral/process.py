@@ -28,8 +28,11 @@ class Symbol(Protocol):
         """Whether the rate is the same at all times."""
         ...
 
-    def rate(self, modes: Modes, time: float) -> Array:
-        """Complex, with a real part that is positive wherever there is forcing."""
+    def rate(self, modes: Modes, time: float | Array) -> Array:
+        """Complex, with a real part that is positive wherever there is forcing.
+
+        A symbol that is not steady is also given a column of times, for one row of rates each.
+        """
         ...
 
     def forcing(self, modes: Modes) -> Array:
@@ -66,18 +69,14 @@ def transitions(symbol: Symbol, modes: Modes, times: Array) -> tuple[Array, Arra
         lengths, kind = _distinct(steps.tobytes())
         rate = symbol.rate(modes, times[0])
         rows = [_step(rate, forcing, length, symbol.order) for length in lengths]
+        table, angle = (np.stack(part) for part in zip(*rows, strict=True))
     else:
         kind = np.arange(times.size)
-        rows = [
-            _varying_step(symbol, modes, forcing, end, length)
-            for end, length in zip(times, steps, strict=True)
-        ]
-    table = np.stack([row[0] for row in rows])
-    turn = np.ones((len(rows), modes.size), complex if modes.travelling.any() else float)
-    for out, (_, angle) in zip(turn, rows, strict=True):
-        if turn.dtype == complex and angle.any():
-            angle = angle * modes.travelling
-            out.real, out.imag = np.cos(angle), -np.sin(angle)
+        table, angle = _varying_steps(symbol, modes, forcing, times)
+    turn = np.ones(angle.shape, complex if modes.travelling.any() else float)
+    if turn.dtype == complex:
+        turning = angle.any(axis=1)
+        turn[turning] = np.exp(-1j * (angle[turning] * modes.travelling))
     return kind, table, turn
 
 
@@ -89,13 +88,13 @@ def _distinct(steps: bytes) -> tuple[Array, Array]:
 
 
 def stationary_variance(rate: Array, forcing: Array) -> Array:
-    return np.divide(forcing, 2 * rate.real, out=np.zeros(forcing.size), where=rate.real > 0)
+    return np.divide(forcing, 2 * rate.real, out=np.zeros(rate.shape), where=rate.real > 0)
 
 
-def _step(rate: Array, forcing: Array, length: float, order: int) -> tuple[Array, Array]:
+def _step(rate: Array, forcing: Array, length: float | Array, order: int) -> tuple[Array, Array]:
     variance = stationary_variance(rate, forcing)
-    row = np.zeros((5, rate.size))
-    if np.isinf(length):
+    row = np.zeros((5, *rate.shape))
+    if np.isinf(length).any():
         row[2] = variance
         if order == 2:
             row[3], row[4] = variance, 2 * variance
@@ -116,15 +115,16 @@ def _step(rate: Array, forcing: Array, length: float, order: int) -> tuple[Array
     return row, rate.imag * length
 
 
-def _varying_step(
-    symbol: Symbol, modes: Modes, forcing: Array, end: float, length: float
+def _varying_steps(
+    symbol: Symbol, modes: Modes, forcing: Array, times: Array
 ) -> tuple[Array, Array]:
-    if np.isinf(length):
-        return _step(symbol.rate(modes, end), forcing, length, symbol.order)
-    row, angle = np.zeros((5, modes.size)), np.zeros(modes.size)
+    first = _step(symbol.rate(modes, times[0]), forcing, np.inf, symbol.order)
+    length = np.diff(times)[:, None] / _SUBSTEPS
+    row, angle = np.zeros((5, length.size, modes.size)), np.zeros((length.size, modes.size))
     row[0] = 1
-    for middle in end - length * (np.arange(_SUBSTEPS)[::-1] + 0.5) / _SUBSTEPS:
-        part, turned = _step(symbol.rate(modes, middle), forcing, length / _SUBSTEPS, symbol.order)
+    for substep in range(_SUBSTEPS):
+        rate = symbol.rate(modes, times[:-1, None] + (substep + 0.5) * length)
+        part, turned = _step(rate, forcing, length, symbol.order)
         (a, b), (decay, coupling, q00, q01, q11) = part[:2], row
         row = np.stack(
             [
@@ -137,4 +137,5 @@ def _varying_step(
         )
         angle += turned
     row[:2] *= row[0] > 1e-26
-    return row, angle
+    table = np.ascontiguousarray(np.concatenate([first[0][None], row.transpose(1, 0, 2)]))
+    return table, np.concatenate([first[1][None], angle])

@@ -23,13 +23,13 @@ _NAMES = {1: ["kx"], 2: ["ky", "kx"]}
 class Spectrum:
     """A density over ``dimension`` wavenumbers, after a frequency if it ``has_time``.
 
-    ``closed_form`` is the covariance as a function of distance, where that is known.
+    ``closed_form`` is the covariance as a function of the lags, where that is known.
     """
 
     density: Density
     dimension: int
     has_time: bool
-    closed_form: Callable[[Array], Array] | None = None
+    closed_form: Callable[..., Array] | None = None
 
     @cached_property
     def ends(self) -> Array:
@@ -51,7 +51,7 @@ class Spectrum:
     def covariance_at(self, x: Array, y: Array | None = None, t: Array | None = None) -> Array:
         self._refuse_time(t)
         if self.closed_form is not None:
-            return self.closed_form(np.sqrt(_squared(_given(y, x))))
+            return self.closed_form(*_given(y, x))
         return self.transform.at(_given(0 * x if t is None and self.has_time else t, y, x))
 
     def _refuse_time(self, given: Array | None) -> None:
@@ -180,15 +180,28 @@ def _called(function: Any, dimension: int, kind: type) -> Density:
 
 
 def matern_spectrum(model: Matern, dimension: int) -> Spectrum:
-    length, sigma, smoothness = _numbers(model, "range", "sigma", "smoothness")
+    length, sigma, smoothness, ratio = _numbers(model, "range", "sigma", "smoothness", "anisotropy")
+    if model.range_covariates or model.sigma_covariates or model.barrier:
+        raise ValueError("A Matern with covariates or a barrier is non-stationary. Leave them out.")
+    if ratio != 1 and dimension == 1:
+        raise ValueError("A line has no anisotropy. Give the second coordinate too.")
+    angle = 0.0 if ratio == 1 else math.radians(*_numbers(model, "direction"))
+
+    def stretched(axes: Sequence[Array], factor: float) -> Array:
+        """The squared length, with its part along the longest range multiplied by ``factor``."""
+        if ratio == 1:
+            return _squared(axes)
+        (y, x), cos, sin = axes, math.cos(angle), math.sin(angle)
+        return factor * (x * cos + y * sin) ** 2 + (y * cos - x * sin) ** 2 / factor
+
     kappa, alpha = math.sqrt(8 * smoothness) / length, smoothness + dimension / 2
     log_unit = log_unit_variance(math.log(length), smoothness, dimension, False)
     height = sigma**2 * math.exp(-log_unit - 2 * alpha * math.log(kappa))
     return Spectrum(
-        lambda *k: height * (1 + _squared(k) / kappa**2) ** -alpha,
+        lambda *k: height * (1 + stretched(k, ratio) / kappa**2) ** -alpha,
         dimension,
         False,
-        lambda distance: sigma**2 * correlation(kappa * distance, smoothness),
+        lambda *lags: sigma**2 * correlation(kappa * stretched(lags, 1 / ratio) ** 0.5, smoothness),
     )
 
 

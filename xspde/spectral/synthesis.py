@@ -38,11 +38,12 @@ class Axis:
         self.nyquist = np.pi / step
         edges = np.linspace(0, self.nyquist, math.ceil(self.nyquist * span / _RADIANS) + 1)
         # The first panel is graded, to follow a density that peaks at 0.
-        levels = math.ceil(math.log(max(edges[1] / lowest, 16), 4))
+        levels = math.ceil(math.log(max(edges[1] / lowest / 64, 4), 4))
         graded = np.append(0, edges[1] * 4.0 ** np.arange(-levels, 0))
-        rules = gauss_rule(graded[:-1], 4), gauss_rule(graded[-2:], 7)
+        rules = gauss_rule(graded[:-1], 4), gauss_rule(graded[-2:], 6)
+        order = min(6 + math.ceil(edges[1] * span / 3), _ORDER)
         edges[0] = graded[-1]
-        nodes, weights = np.hstack([*rules, gauss_rule(edges, _ORDER)])
+        nodes, weights = np.hstack([*rules, gauss_rule(edges, order)])
         self.nodes, self.weights = np.append(-nodes[::-1], nodes), np.append(weights[::-1], weights)
 
 

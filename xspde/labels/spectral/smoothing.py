@@ -110,6 +110,7 @@ class _Plan:
         model, self.covariates, self.fit = request.model, [], request.fit
         if self.fit is not None:
             ds, self.fit, model, self.covariates = matched(ds, name, self.fit, request)
+            model = request.model or model
         periodic = model is not None and model.periodic
         self.ds = ds
         self.layout = layout = find_layout(ds, name, request.coords, request.geometry, periodic)

@@ -211,4 +211,6 @@ def setting_of(model: AdvectionDiffusion, layout: Layout) -> Setting:
         if isinstance(value := getattr(model, name), Schedule)
     }
     metre = 1e-3 if layout.is_metric else 1.0
-    return Setting(layout.lattice, layout.step, metre, layout.year, schedules, model.max_wavenumber)
+    setting = Setting(layout.lattice, layout.step, metre, layout.year, schedules)
+    equation = getattr(model, "equation", None)
+    return replace(setting, max_wavenumber=model.max_wavenumber, equation=equation)
