@@ -188,7 +188,7 @@ def test_pooled_fit_recovers_simulated_parameters_and_intervals_cover():
     result = data.spde.smooth(fit=pooled)
     assert 0.94 < (abs(result.field - truth) < 1.96 * result.field_sd).mean() < 0.96
     each = data.spde.fit(model=RandomWalk2()).posterior.sel(parameter="scale")
-    assert 0.91 < ((each.sel(statistic="q025") < 0.5) & (each.sel(statistic="q975") > 0.5)).mean()
+    assert ((each.sel(statistic="q025") < 0.5) & (each.sel(statistic="q975") > 0.5)).mean() > 0.91
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from xspde._types import Array
-from xspde.geometry.elements import Elements, box_labels
+from xspde.geometry.elements import Elements
 from xspde.geometry.meshing import default_elements
-from xspde.geometry.sites import Sites, embed
+from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter, known_points
 from xspde.inference.heat_line import HeatGrid, LineField, Start
 from xspde.inference.heat_modes import Points, StationField
@@ -163,23 +163,20 @@ class NetworkDomain:
 
     def __init__(self, model: Heat, points: Points, mesh: Elements | None) -> None:
         self.model, self.points, self.step = model, points, _usual_step(points.time)
-        sites = points.sites
-        positions = embed(known_points(sites), sites.manifold)
-        self.diameter = diameter(sites)
-        self._stations = int(box_labels(positions, 1e-7 * self.diameter).max()) + 1
+        sites = Sites(points.sites.manifold, *np.unique(known_points(points.sites), axis=0).T)
+        self.diameter, self._stations = diameter(sites), sites.size
         cure = "Select fewer of them. For a grid, use AdvectionDiffusion."
         require_count(self._stations, MAX_STATIONS, "distinct positions", cure)
         self._smoothness = model.smoothness if isinstance(model.smoothness, float) else 1.0
-        self.elements = mesh or self._default_mesh()
+        self.elements = mesh or self._default_mesh(sites)
         self.dimension = self.elements.dimension
         cure = "Select fewer positions, or pass a coarser mesh=."
         require_count(self.elements.size, MAX_MODES, "mesh nodes", cure)
         require_memory(8 * 5 * self.elements.size**2, "The modes of this mesh", cure)
         self._edge = float(np.median(self.elements.edge_lengths(sites)))
 
-    def _default_mesh(self) -> Elements:
+    def _default_mesh(self, sites: Sites) -> Elements:
         """As fine as the default for `Matern`, if its modes are affordable."""
-        sites = self.points.sites
         known = self.model.range if isinstance(self.model.range, float) else 0.0
         alpha = operator_power(self._smoothness, 1 if sites.manifold == "line" else 2)
         sizing = Sizing(max(self.diameter, 2 * known), alpha, known / 6 or np.inf)
@@ -222,7 +219,7 @@ class NetworkDomain:
 
     def windows(self, index: Array, count: int) -> list[Array]:
         steps = np.unique(self.points.time[index], return_inverse=True)[1]
-        state, per_step = self._stations + 20, index.size / (steps.max() + 1)
+        state, per_step = max(self._stations + 20, 130), index.size / (steps.max() + 1)
         affordable = _FIT_WORK / (state**2 * (per_step + 40)) / count
         return _windows(index, steps, max(int(affordable), _FEWEST_FIT_STEPS // 2))
 

@@ -26,8 +26,8 @@ from xspde.limits import require_memory
 Values = Mapping[str, float]
 
 _NOISE_FLOOR = 1e-6
-# Below this many modes, all are kept.
-_ALL_MODES, _SLOW_MODES = 150, 20
+# The fewest slow modes, and the size of state that they fill up. A fit filters many times over.
+_STATE_TO_FIT, _STATE_TO_PREDICT = (20, 130), (100, 300)
 _KEPT_BYTES = 200e6
 
 _lock = threading.Lock()
@@ -172,7 +172,8 @@ class StationField:
     def _reduced(self, values: Values) -> _Processes:
         readout, at_stations, at_targets = self._readout(values["smoothness"])
         sds, rates, station_sds, target_sds, fine_rate = self._spectrum(values)
-        kept = sds.size if sds.size <= _ALL_MODES else _SLOW_MODES
+        fewest, state = _STATE_TO_FIT if self._targets is None else _STATE_TO_PREDICT
+        kept = min(max(fewest, state - readout.size), sds.size)
         at_stations, at_targets = at_stations * sds, at_targets * sds
         fast = at_stations[:, kept:]
         # Diagonalise the covariance together with the part of it that one step forgets.

@@ -69,8 +69,14 @@ class Heat(Stationary, Model):
                     "Heat(initial=...) takes a number, a variable's name, a RandomWalk2 or a "
                     "Matern. To use an array, first add it to the data with .assign()."
                 ) from None
-        if isinstance(self.initial, Matern) and self.initial.intercept is not None:
-            raise ValueError("The start shares the field's mean. Give it as Heat(intercept=...).")
+        start = self.initial
+        if isinstance(start, Matern) and start != Matern(
+            start.range, start.sigma, start.smoothness
+        ):
+            raise ValueError(
+                "A Matern start takes range, sigma and smoothness only. It shares the field's "
+                "mean, which is Heat(intercept=...)."
+            )
         if self._states_plain and self._states_operator:
             raise ValueError(
                 "Heat takes diffusion, scale, initial and damping=0 for the heat equation on a "

@@ -7,8 +7,9 @@ class Stationary:
     """The model must have a number for each parameter. Leave out ``y`` and ``ky`` on a line.
 
     The covariance is the integral of ``density * exp(i (kx x + ky y + omega t))``, over 2 pi for
-    each of the axes. Arguments broadcast, and DataArrays give a DataArray. A model without a
-    stationary solution of finite variance raises `ValueError`, with the reason.
+    each of the axes. Arguments broadcast, and DataArrays give a DataArray. No units are converted,
+    so a diffusion in m²/s needs lags in metres. A model without a stationary solution of finite
+    variance raises `ValueError`, with the reason.
     """
 
     def spectral_density(self, kx: Any, ky: Any = None, omega: Any = None) -> Any:
