@@ -30,8 +30,11 @@ def line_mesh(sites: Sites, sizing: Sizing) -> Lattice:
     return Lattice("line", wide, np.zeros(1))
 
 
-def grid_mesh(sites: Sites, sizing: Sizing, halve: bool = False) -> Lattice:
-    """With ``halve``, there is a node between each two of the grid's as well."""
+def grid_mesh(
+    sites: Sites, sizing: Sizing, halve: bool = False, growth: float = _GROWTH
+) -> Lattice:
+    """With ``halve``, there is a node between each two of the grid's as well. Each cell of the
+    buffer is ``growth`` times the one before."""
     on_sphere = sites.manifold == "sphere"
     columns = longitude_axis(sites.x) if on_sphere else ordered_axis(sites.x)
     x, y = columns.values, ordered_axis(sites.y).values
@@ -61,8 +64,12 @@ def grid_mesh(sites: Sites, sizing: Sizing, halve: bool = False) -> Lattice:
         west = (x[0] + x[-1]) / 2 - 180
         x_reach = _span((targets.x - west) % 360 + west if on_sphere else targets.x)
         y_reach = _span(targets.y)
-    wide_y = _widen(y, sizing.buffer / y_unit, longest / y_unit, y_reach, resolution / y_unit)
-    wide_x = _widen(x, sizing.buffer / x_unit, longest / x_unit, x_reach, resolution / x_unit)
+    wide_y = _widen(
+        y, sizing.buffer / y_unit, longest / y_unit, y_reach, resolution / y_unit, growth
+    )
+    wide_x = _widen(
+        x, sizing.buffer / x_unit, longest / x_unit, x_reach, resolution / x_unit, growth
+    )
     if not on_sphere:
         return Lattice("plane", wide_x, wide_y)
     wide_y = _cut_at(wide_y, y, -90.0, 90.0)
@@ -92,7 +99,7 @@ def _widen(
     longest: float,
     reach: tuple[float, float] | None,
     resolution: float,
-    growth: float = _GROWTH,
+    growth: float,
 ) -> Array:
     """Add growing steps at both ends. They stay within ``resolution`` as far out as ``reach``."""
     fine = (nodes[0] - reach[0], reach[1] - nodes[-1]) if reach else (0.0, 0.0)

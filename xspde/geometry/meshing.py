@@ -14,6 +14,8 @@ from xspde.geometry.triangulation import PlainLine, Triangulation
 from xspde.limits import MAX_MESH_NODES, require_count
 
 _MOST_TO_HALVE = 25_000
+# A covering grid is finer than its points and has a margin, so its buffer may coarsen quickly.
+_GROWTH_BEYOND_POINTS = 2.1
 
 
 def is_lattice(sites: Sites) -> bool:
@@ -38,7 +40,11 @@ def default_elements(sites: Sites, sizing: Sizing) -> Elements:
         return grid_mesh(sites, sizing, halve)
     cloud = Cloud(sites, may_be_nodes=not halve)
     covering = None if cloud.regular else cloud.covering_grid(sizing.refinement)
-    return point_mesh(cloud, sizing) if covering is None else grid_mesh(covering, sizing)
+    return (
+        point_mesh(cloud, sizing)
+        if covering is None
+        else grid_mesh(covering, sizing, growth=_GROWTH_BEYOND_POINTS)
+    )
 
 
 def user_elements(mesh: Mesh, manifold: Manifold, scale: tuple[float, float]) -> Elements:

@@ -46,7 +46,7 @@ def variance_between_nodes(
     """The variance of the error of interpolating a field of variance 1 from its nodes."""
     kappa = math.sqrt(8 * smoothness) / practical_range
     nodes = stencils.nodes.astype(np.int64)
-    table = _log_variogram(smoothness)
+    table = _variogram_table(smoothness)
     errors = _interpolation_errors(
         stencils.positions, node_positions, nodes, stencils.weights, kappa, table
     )
@@ -54,9 +54,9 @@ def variance_between_nodes(
 
 
 @functools.lru_cache(maxsize=16)
-def _log_variogram(smoothness: float) -> Array:
+def _variogram_table(smoothness: float) -> Array:
     distances = np.exp(np.linspace(_TABLE_LOW, _TABLE_HIGH, _TABLE_SIZE))
-    return np.log(np.maximum(1 - correlation(distances, smoothness), 1e-300))
+    return np.maximum(1 - correlation(distances, smoothness), 1e-300)
 
 
 @kernel
@@ -88,6 +88,6 @@ def _variogram(first: Array, second: Array, kappa: float, table: Array) -> float
     step = (_TABLE_HIGH - _TABLE_LOW) / (_TABLE_SIZE - 1)
     place = (0.5 * math.log(squared * kappa**2) - _TABLE_LOW) / step
     if place < 0:  # a power law
-        return math.exp(table[0] + place * (table[1000] - table[0]) / 1000)
+        return table[0] * (table[1000] / table[0]) ** (place / 1000)
     cell = min(int(place), _TABLE_SIZE - 2)
-    return math.exp(table[cell] + min(place - cell, 1.0) * (table[cell + 1] - table[cell]))
+    return table[cell] + min(place - cell, 1.0) * (table[cell + 1] - table[cell])
