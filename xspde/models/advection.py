@@ -64,6 +64,9 @@ class AdvectionDiffusion(Model):
     daily_sd, annual_sd, cycle_range
         The cycles in the mean, whose amplitude and phase vary in space as smoothly as the
         pattern. They are omitted unless their sd is set, or is None to be estimated.
+    blur
+        The sd of a Gaussian blur of the whole field, as a length. It stands for the resolution of
+        the model or instrument behind the data. The sds above are those before it.
     max_wavenumber
         In radians per length. Shorter waves are left out of the field, and count as noise.
     initial
@@ -89,6 +92,7 @@ class AdvectionDiffusion(Model):
     daily_sd: Parameter = 0.0
     annual_sd: Parameter = 0.0
     cycle_range: Parameter = None
+    blur: Parameter = 0.0
     max_wavenumber: float | None = None
     initial: str | None = None
     periodic: bool = False
@@ -98,7 +102,7 @@ class AdvectionDiffusion(Model):
             check_parameter(self, name, 0)
         for name in ("smoothness", "pattern_smoothness"):
             check_parameter(self, name, 0, 20)
-        for name in ("pattern_sd", "daily_sd", "annual_sd"):
+        for name in ("pattern_sd", "daily_sd", "annual_sd", "blur"):
             check_parameter(self, name, 0, closed=True)
         check_parameter(self, "intercept")
         for name, (low, high, closed) in VARYING.items():

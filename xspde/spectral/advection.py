@@ -68,7 +68,8 @@ class AdvectionSymbol:
         matern = (v["range"], v["smoothness"])
         tensor = (v["diffusion"] * self.setting.metre**2, v["anisotropy"], v["tilt"])
         variance = _unit_variance(*matern, v["damping"], *tensor, self.setting.lattice.radius)
-        return _matern_shape(modes.squared, *matern) * (self.sigma**2 / variance)
+        shape = _matern_shape(modes.squared, *matern, v.get("blur", 0.0))
+        return shape * (self.sigma**2 / variance)
 
     def density(self, modes: Modes) -> Array:
         """The field's own spectral density."""
@@ -117,32 +118,33 @@ def _unit_variance(
     squared = np.exp(np.arange(low, high, _LOG_STEP))
     terms = density(squared + offset) * squared
     # The terms fall geometrically at both ends, which sums the tails.
-    ratio = terms[-1] / terms[-2] if terms[-2] > 0 else 0.0
+    ratio = terms[-1] / terms[-2] if terms[-1] < terms[-2] else 0.0
     tails = terms[0] / math.expm1(_LOG_STEP) + terms[-1] * ratio / (1 - ratio)
     return float((total + _LOG_STEP * (terms.sum() + tails)) / (4 * np.pi))
 
 
-def _matern_shape(squared: Array, range_: float, smoothness: float) -> Array:
-    return (1 + squared * (range_**2 / (8 * smoothness))) ** -(smoothness + 1)
+def _matern_shape(squared: Array, range_: float, smoothness: float, blur: float = 0.0) -> Array:
+    exponent = (smoothness + 1) * np.log1p(squared * (range_**2 / (8 * smoothness)))
+    return np.exp(-np.minimum(exponent + blur**2 * squared, 200))
 
 
-def matern_density(modes: Modes, sd: float, range_: float, smoothness: float) -> Array:
-    """The spectral density of a Matérn map on the plane."""
-    return sd**2 * np.pi / 2 * range_**2 * _matern_shape(modes.squared, range_, smoothness)
+def map_density(modes: Modes, sd: float, range_: float, values: Mapping[str, float]) -> Array:
+    """The spectral density of one of the mean's Matérn maps."""
+    smoothness, blur = values["pattern_smoothness"], values.get("blur", 0.0)
+    return sd**2 * np.pi / 2 * range_**2 * _matern_shape(modes.squared, range_, smoothness, blur)
 
 
 def advection_law(values: Mapping[str, float], setting: Setting, unit: float = 1.0) -> Law:
     """The law of the field less its intercept and covariates, measured in ``unit``."""
     mean = []
-    smoothness = values.get("pattern_smoothness", np.nan)
     if values.get("pattern_sd"):
         sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
-        mean.append(MeanTerm(partial(matern_density, sd=sd, range_=range_, smoothness=smoothness)))
+        mean.append(MeanTerm(partial(map_density, sd=sd, range_=range_, values=values)))
     for name, period in (("daily_sd", DAY), ("annual_sd", setting.year)):
         for n, share in enumerate(_HARMONICS if values.get(name) else (), start=1):
             if n == 1 or period / n > 2.01 * setting.step:
                 sd, range_ = values[name] * share**0.5 / unit, values["cycle_range"]
-                density = partial(matern_density, sd=sd, range_=range_, smoothness=smoothness)
+                density = partial(map_density, sd=sd, range_=range_, values=values)
                 mean.append(MeanTerm(density, period / n))
     sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
     noise_sd = np.hypot(values["noise_sd"], NOISE_FLOOR * max(sds))

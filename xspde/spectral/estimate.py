@@ -8,6 +8,7 @@ import numpy as np
 
 from xspde.spectral.advection import Setting, advection_law
 from xspde.spectral.lattice import Pair
+from xspde.spectral.neighbours import Neighbours
 from xspde.spectral.objective import Objective, Record
 from xspde.spectral.parameters import Parameters, Scale, Stated, Values, default_scales, unbounded
 from xspde.spectral.search import Summit, climb
@@ -21,7 +22,7 @@ _TIGHT, _LOOSE = 1e-2, 0.3
 # Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
 _WORTHWHILE_DRIFT, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 12
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
-_TRIAL_STEPS, _HARMLESS_SAG = 48, 0.1
+_TRIAL_STEPS, _HARMLESS_SAG = 48, 0.02
 _MOVING = ("drift_x", "drift_y", "tilt")
 
 
@@ -72,14 +73,20 @@ class Estimator:
         if self.share == 1:
             return self._choose(self._records, _TIGHT)
         start = self._centres() | {"order": 2.0, "drift_x": 0.0, "drift_y": 0.0, "tilt": 0.0}
-        start |= {"daily_sd": 0.0, "annual_sd": 0.0, "noise_sd": 0.1 * self._scales["sigma"].centre}
+        start |= {
+            "blur": 0.0,
+            "daily_sd": 0.0,
+            "annual_sd": 0.0,
+            "noise_sd": 0.1 * self._scales["sigma"].centre,
+        }
         plain = replace(self.setting, schedules={}, max_wavenumber=None)
-        filled = [_filled(record, start, plain, None) for record in self._records]
+        filled = [_Filler(record, None).fill(start, plain) for record in self._records]
+        fillers = [_Filler(record, seed) for seed, record in enumerate(self._records)]
         mode = self._choose(filled, _LOOSE)
         rounds = int(np.clip(np.log(_FILL_BIAS) / np.log(1 - self.share), 1, _MOST_FILLS))
         values = mode.values
         for done in range(1, rounds + 1):
-            filled = [_filled(r, values, self.setting, n) for n, r in enumerate(self._records)]
+            filled = [filler.fill(values, self.setting) for filler in fillers]
             if done == (rounds + 1) // 2:
                 mode = self._choose(filled, _TIGHT if done == rounds else _LOOSE)
                 values = mode.values
@@ -193,13 +200,23 @@ def _scales(records: Sequence[Record], task: Task) -> tuple[dict[str, Scale], fl
     return scales, total_sd
 
 
-def _filled(record: Record, values: Values, setting: Setting, seed: int | None) -> Record:
-    """The record with a conditional draw in its missing cells, or their mean if no ``seed``."""
-    observed = ~np.isnan(record.values)
-    if observed.all():
-        return record
-    law, trend = advection_law(values, setting), record.trend(values)
-    basis = setting.lattice.padded_basis(law.symbol, record.times[:2])
-    smoother = Smoother(basis, law, record.times, observed, exact_start=record.exact_start)
-    fill = smoother.impute(record.values - trend, None if seed is None else [seed])
-    return replace(record, values=fill + trend)
+class _Filler:
+    """Completes a record with a conditional draw, or with the conditional mean if no ``seed``."""
+
+    def __init__(self, record: Record, seed: int | None) -> None:
+        self._record, self._key = record, None if seed is None else [seed]
+        self._neighbours: Neighbours | None = None
+        self._shape, self._uses = (0, 0), 0
+
+    def fill(self, values: Values, setting: Setting) -> Record:
+        record, observed = self._record, ~np.isnan(self._record.values)
+        if observed.all():
+            return record
+        law, trend = advection_law(values, setting), record.trend(values)
+        basis = setting.lattice.padded_basis(law.symbol, record.times[:1])
+        smoother = Smoother(basis, law, record.times, observed, exact_start=record.exact_start)
+        # A preconditioner costs more than a solve, and serves while the parameters change little.
+        if self._neighbours is not None and basis.shape == self._shape and self._uses % 3 != 1:
+            smoother.neighbours = self._neighbours
+        self._neighbours, self._shape, self._uses = smoother.neighbours, basis.shape, self._uses + 1
+        return replace(record, values=smoother.impute(record.values - trend, self._key) + trend)

@@ -10,7 +10,7 @@ from scipy.special import expit
 from xspde._types import Array
 from xspde.models.base import Prior
 from xspde.priors import Uniform
-from xspde.spectral.advection import AdvectionSymbol, Setting, matern_density
+from xspde.spectral.advection import AdvectionSymbol, Setting, map_density
 
 Values = dict[str, float]
 Stated = Mapping[str, float | Prior | None]
@@ -89,6 +89,7 @@ def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[
         "daily_sd": Scale(0.2 * moving_sd, 2.5),
         "annual_sd": Scale(0.2 * moving_sd, 2.5),
         "cycle_range": length,
+        "blur": Scale(0.2 * lattice.cell, 1.5),
         "noise_sd": Scale(0.05 * moving_sd, 3.0),
     }
 
@@ -166,7 +167,7 @@ class Parameters:
             density = AdvectionSymbol(values, self.setting, 1.0).density(self._reference)
         else:
             range_ = values["pattern_range" if name == "pattern_sd" else "cycle_range"]
-            density = matern_density(self._reference, 1.0, range_, values["pattern_smoothness"])
+            density = map_density(self._reference, 1.0, range_, values)
         return float(np.sqrt(density[0] / self._reference.cell_area))
 
 

@@ -127,10 +127,12 @@ class Smoother:
         return self._process_on(self.basis.modes)
 
     @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours(self.basis, self._process_on, self.missing, self.causal)
+
+    @cached_property
     def _gaps(self) -> Gaps:
-        kalman = self.kalman
-        neighbours = Neighbours(self.basis, self._process_on, self.missing, self.causal)
-        return Gaps(self.basis, kalman, neighbours)
+        return Gaps(self.basis, self.kalman, self.neighbours)
 
     @property
     def _lag(self) -> int:

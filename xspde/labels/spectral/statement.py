@@ -33,6 +33,7 @@ _LONG_NAMES = {
     "daily_sd": "standard deviation of the daily cycle",
     "annual_sd": "standard deviation of the annual cycle",
     "cycle_range": "practical range of the cycles",
+    "blur": "standard deviation of the blur",
     "noise_sd": "standard deviation of the noise",
     "intercept": "intercept",
 }
@@ -50,6 +51,7 @@ def automatic_model(layout: Layout) -> AdvectionDiffusion:
     return AdvectionDiffusion(
         order=None,
         smoothness=None,
+        blur=None,
         daily_sd=None if daily else 0.0,
         annual_sd=None if annual else 0.0,
     )
@@ -60,6 +62,8 @@ def parameter_names(model: AdvectionDiffusion, covariates: Sequence[Hashable]) -
     idle = {name for name in ("daily_sd", "annual_sd") if getattr(model, name) == 0}
     if len(idle) == 2:
         idle |= {"cycle_range"} | ({"pattern_smoothness"} if model.pattern_sd == 0 else set())
+    if model.blur == 0:
+        idle.add("blur")
     if model.pattern_sd == 0:
         idle.add("pattern_range")
     return [name for name in _LONG_NAMES if name not in idle] + [f"beta_{c}" for c in covariates]
@@ -86,7 +90,7 @@ def describe(
     def unit_of(name: str) -> str | None:
         if name in units:
             return units[name]
-        if name.endswith("range"):
+        if name.endswith(("range", "blur")):
             return length
         return FIELD_UNITS if name.endswith(("_sd", "sigma", "intercept")) else "1"
 
