@@ -83,6 +83,8 @@ class SpdeAccessor:
             Each parameter's posterior median, ``posterior``, ``quantiles``, ``log_evidence`` and
             ``status`` (0 is good), over ``variable`` and the remaining dimensions.
         """
+        from xspde.labels.fit_format import only_variable
+
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
         if not isinstance(likelihood, Likelihood):
@@ -109,7 +111,7 @@ class SpdeAccessor:
             coords=coords,
             geometry=geometry,
         )
-        return result.isel(variable=0) if isinstance(self._obj, xr.DataArray) else result
+        return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
 
     def predict(
         self, fit: xr.Dataset, *, at: Any = None, coords: Coords = None, geometry: Geometry = None
@@ -201,7 +203,7 @@ class SpdeAccessor:
         """
         run, placement = _verb_of_fit(fit, "cross_validate", coords, geometry)
         result = run(self._dataset, fit, blocks=blocks, level=level, **placement)
-        return result.isel(variable=0) if isinstance(self._obj, xr.DataArray) else result
+        return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
 
     def exceedance(
         self,

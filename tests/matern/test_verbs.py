@@ -116,6 +116,12 @@ def test_selections_of_a_fit_or_of_the_data_still_predict(winds, fit, predicted)
     xr.testing.assert_allclose(winds.spde.predict(xr.concat(halves, "valid_time")), predicted)
 
 
+def test_stacked_points_can_be_unstacked_again(winds):
+    points = winds["u10"].stack(point=["latitude", "longitude"]).isel(point=slice(None, None, 5))
+    predicted = points.spde.predict(points.spde.fit())
+    assert predicted["u10"].unstack().coords.equals(points.unstack().coords)
+
+
 def test_variables_with_different_dimensions(winds):
     mixed = winds.assign(v10=winds["v10"].isel(valid_time=0, drop=True))
     predicted = mixed.spde.predict(mixed.spde.fit())
@@ -214,6 +220,7 @@ def test_a_wind_keeps_its_direction_at_the_pole():
 
 
 MISTAKES = {
+    "Rename them": lambda ds, fit: ds.to_dataarray().spde.fit(),
     "u10": lambda ds, fit: ds.spde.fit("U10m"),
     "not a fit": lambda ds, fit: ds.spde.predict(fit["range"]),
     "This fit is of": lambda ds, fit: ds.rename(u10="a", v10="b").spde.predict(fit),

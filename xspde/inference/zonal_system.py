@@ -15,6 +15,7 @@ from xspde.geometry.sites import Sites
 from xspde.inference.precision import operator_powers
 from xspde.inference.readout import Readout, noise_floor
 from xspde.linalg import banded
+from xspde.linalg.factor import OUT_OF_PRECISION
 
 Polynomial = Sequence[sp.csr_array]
 
@@ -93,7 +94,7 @@ class Waves:
             none if pairs is None else pairs, factor, half,
         )  # fmt: skip
         if not np.isfinite(log_determinants).all():
-            raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+            raise np.linalg.LinAlgError(OUT_OF_PRECISION)
         return log_determinants @ self.multiplicity, products, factor, half
 
 

@@ -14,6 +14,7 @@ from xspde.models.base import Likelihood, Model, from_text, to_text
 from xspde.status import Status
 
 FORMAT_VERSION = 1
+_OWN_DIMS = {"variable", "parameter", "statistic", "probability", "summary"}
 
 # Stands for the units of the fitted variable, which differ along ``variable``.
 FIELD_UNITS = "{field}"
@@ -57,6 +58,9 @@ def build_fit(
     dimensions are kept, as are scalar ones, except for those named in ``spanned``.
     """
     names = list(results)
+    _refuse_clashes(
+        {dim for result in results.values() for dim in result["status"].dims}, _OWN_DIMS
+    )
     stacked = {}
     for key in results[names[0]]:
         parts = [result[key] for result in results.values()]
@@ -103,11 +107,7 @@ def build_fit(
         "statistic": _text("statistic", STATISTICS),
         "probability": xr.Variable("probability", PROBABILITIES),
     }
-    clashes = sorted(map(str, (looped | set(coords)) & (set(own) | set(data))))
-    if clashes:
-        raise ValueError(
-            f"A fit uses the names {clashes} itself. Rename them in the input with .rename()."
-        )
+    _refuse_clashes(looped | set(coords), set(own) | set(data))
     options = dict(recipe.options) | {
         "dims": {str(name): list(map(str, results[name]["status"].dims)) for name in names}
     }
@@ -122,6 +122,19 @@ def build_fit(
             "xspde_options": json.dumps(options),
         },
     )
+
+
+def _refuse_clashes(given: set[Hashable], taken: set) -> None:
+    if clashes := sorted(map(str, given & taken)):
+        raise ValueError(
+            f"A fit uses the names {clashes} itself. Rename them in the input with .rename()."
+        )
+
+
+def only_variable(fit: xr.Dataset) -> xr.Dataset:
+    """The fit of one variable, with ``variable`` as a scalar coordinate."""
+    name = np.array(fit["variable"].values[0], dtype=object)
+    return fit.isel(variable=0).assign_coords(variable=xr.Variable((), name))
 
 
 def _text(dim: str, values: Sequence[str]) -> xr.Variable:

@@ -14,6 +14,10 @@ from xspde.linalg.dissection import build_tree, dissect, panel_places
 from xspde.linalg.selected import selected_inverse
 
 BACK_ENDS = ("builtin", "cholmod")
+OUT_OF_PRECISION = (
+    "The precision matrix is not positive definite to rounding: the range is too long for so fine "
+    "a mesh at this smoothness. Use a shorter range, a lower smoothness or a coarser grid."
+)
 
 
 def back_end() -> str:
@@ -74,7 +78,7 @@ class Pattern:
             positive = multifrontal.factorise(self.tree, self.places, values, panels)
         factor = Factor(self, panels) if positive else None
         if factor is None or not np.isfinite(factor.log_determinant):
-            raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+            raise np.linalg.LinAlgError(OUT_OF_PRECISION)
         return factor
 
     @functools.cached_property
