@@ -82,5 +82,5 @@ class Gamma(Likelihood):
 
 
 def _refuse_array(owner: Likelihood, field: str) -> None:
-    if getattr(getattr(owner, field), "shape", ()) != ():
+    if getattr(getattr(owner, field), "ndim", 0):  # not shape, which a Gamma prior has too
         check_name(owner, field)
