@@ -201,6 +201,8 @@ class SpdeAccessor:
             ``rmse``, ``crps`` and ``coverage`` for each variable and slice; and ``name`` and
             ``name_sd``, the held-out prediction of each observation, with its noise.
         """
+        from xspde.labels.fit_format import only_variable
+
         run, placement = _verb_of_fit(fit, "cross_validate", coords, geometry)
         result = run(self._dataset, fit, blocks=blocks, level=level, **placement)
         return only_variable(result) if isinstance(self._obj, xr.DataArray) else result

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from xspde._types import Array
 from xspde.geometry.elements import Elements
@@ -11,8 +12,6 @@ from xspde.geometry.grid_triangulation import GridTriangulation
 from xspde.geometry.lattice import Lattice
 from xspde.geometry.triangulation import Triangulation
 
-# Across a barrier's edge. Were it zero, an island of one node would have an absurd variance.
-_LEAK = 1e-3
 _DIFFERENCE = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
@@ -25,7 +24,7 @@ class Stiffness(NamedTuple):
 
 
 def stiffness_parts(elements: Elements, side: Array | None) -> Stiffness:
-    """With ``side``, next to nothing flows between nodes on different sides."""
+    """With ``side``, nothing flows between nodes on different sides."""
     corners, parts = (
         _lattice_cells(elements) if isinstance(elements, Lattice) else _triangle_cells(elements)  # type: ignore[arg-type]
     )
@@ -43,7 +42,7 @@ def stiffness_parts(elements: Elements, side: Array | None) -> Stiffness:
         weights = weights + weights[:, :1, 3:]
         weights *= 1 - np.eye(4)[::-1]
     same = sides[mixed, :, None] == sides[mixed, None, :]
-    weights = np.maximum(weights, 0) * (1 - np.eye(count)) * np.where(same, 1.0, _LEAK)
+    weights = np.maximum(weights, 0) * (1 - np.eye(count)) * same
     coast = weights.sum(axis=2)[:, :, None] * np.eye(count) - weights
     inland = [assembled(part[~mixed], corners[~mixed]) for part in parts]
     rest = assembled(coast, corners[mixed])
@@ -51,6 +50,14 @@ def stiffness_parts(elements: Elements, side: Array | None) -> Stiffness:
         rest = elements.stiffness - inland[0] - inland[1]
     links = assembled(np.ones(parts[0].shape, dtype=np.float32), corners)
     return Stiffness(inland, rest, links + elements.links)
+
+
+def without_ponds(elements: Elements, side: Array, least_size: float) -> Array:
+    """The barrier ``side`` with the small pieces that it encloses, which are too small to hold a
+    field: the variance of a closed basin goes as one over its size."""
+    parts, rest, _ = stiffness_parts(elements, side)
+    labels = connected_components((parts[0] + parts[1] + rest) != 0, directed=False)[1]
+    return side | (np.bincount(labels, elements.mass)[labels] < least_size)
 
 
 def boundary_nodes(elements: Elements) -> Array:

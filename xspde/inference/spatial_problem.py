@@ -51,7 +51,8 @@ class Spec:
     @property
     def is_fixed(self) -> bool:
         """Whether the field's covariance is known, so that only the mean is estimated."""
-        parameters = self.model.range, self.model.sigma, self.likelihood.noise_sd
+        noise_sd = getattr(self.likelihood, "noise_sd", None)
+        parameters = self.model.range, self.model.sigma, self.model.smoothness, noise_sd
         return all(fixed(parameter) is not None for parameter in parameters)
 
 

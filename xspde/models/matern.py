@@ -44,8 +44,8 @@ class Matern(Stationary, Model):
         ``range`` and ``sigma`` then hold where these are zero. A mapping from names fixes the
         coefficients or gives them priors.
     barrier
-        The name of a mask, fixed in time. The field does not pass between where it is true
-        (0.5 or more) and where it is false.
+        The name of a mask, fixed in time. The field goes round the places where it is true
+        (0.5 or more), which hold a separate field of a tenth of the range.
     boundary
         Whether the field is free (``"neumann"``) or zero (``"dirichlet"``) at the mesh's rim.
     order

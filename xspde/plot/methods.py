@@ -81,6 +81,32 @@ class PlotMethods:
 
         return meshes.mesh(self._dataset, name, model, mesh, coords, geometry, **options)
 
+    def variogram(
+        self,
+        fit: xr.Dataset,
+        name: Hashable | None = None,
+        *,
+        coords: Mapping[str, Hashable] | None = None,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> "Artist":
+        """Plot one slice's variogram against that of its Matérn ``fit``, and return the axes.
+
+        Both scales are logarithmic, so the slope at short distances shows the smoothness. An
+        anisotropic fit is shown along and across its direction. Barriers are not allowed for.
+        """
+        from xspde.plot import variogram
+
+        return variogram.variogram(self._dataset, fit, name, coords, ax, figsize)
+
+    def local_range(
+        self, fit: xr.Dataset, name: Hashable | None = None, **options: Any
+    ) -> "Artist":
+        """Map the range that a Matérn ``fit`` and its ``range_covariates`` give each place."""
+        from xspde.plot import variogram
+
+        return variogram.local_range(self._dataset, fit, name, **options)
+
     def parameters(
         self,
         names: str | Sequence[str] | None = None,
@@ -110,6 +136,41 @@ class PlotMethods:
         from xspde.plot import fits
 
         return fits.posterior(self._obj, names, ax, figsize)
+
+    def series(
+        self,
+        name: Hashable | None = None,
+        *,
+        at: Mapping[Hashable, float] | None = None,
+        data: xr.Dataset | xr.DataArray | None = None,
+        coords: Mapping[str, Hashable] | None = None,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> "Figure":
+        """Plot a smoothed variable along time with its 95% band, and any ``data`` as dots.
+
+        It is drawn at the cell nearest ``at``, such as ``{"lon": 5, "lat": 50}``, which may be
+        left out if one place is already selected.
+        """
+        from xspde.plot.series import series
+
+        return series(self._dataset, name, at, data, coords, ax, figsize)
+
+    def spectrum(
+        self,
+        fit: xr.Dataset,
+        name: Hashable | None = None,
+        *,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> "Figure":
+        """Plot these data's spatial spectrum against that of an `AdvectionDiffusion` fit.
+
+        The spectrum of the change from one step to the next checks the drift and the decay.
+        """
+        from xspde.plot.spectrum import spectrum
+
+        return spectrum(self._dataset, fit, name, ax, figsize)
 
     @property
     def _dataset(self) -> xr.Dataset:

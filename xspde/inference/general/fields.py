@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from xspde._types import Array
-from xspde.geometry.cells import Stiffness, boundary_nodes, stiffness_parts
+from xspde.geometry.cells import Stiffness, boundary_nodes, stiffness_parts, without_ponds
 from xspde.geometry.elements import Elements
 from xspde.geometry.sites import embed
 from xspde.geometry.stretching import tensor
@@ -30,6 +30,8 @@ from xspde.models.matern import Matern
 # The local range and sigma stay within e to this power of the typical ones.
 _MOST_LOG_FACTOR = 8.0
 _KEPT_MESHES = 2
+# Inside a barrier the range is this much shorter, as in Bakka et al. (2019).
+BARRIER_REACH, _LEAST_CELLS_IN_A_BASIN = 0.1, 4.5
 
 
 class Terrain:
@@ -109,6 +111,8 @@ class Family:
         elements: Elements = self.elements
         if not terms.has_plain_operator(self.model):
             reach = self.terrain.factor("range", values, self._range_covariates)
+            if self._side is not None:
+                reach = reach * np.where(self._side, BARRIER_REACH, 1.0)
             elements = Varied(
                 elements,
                 self._stiffness,
@@ -135,7 +139,11 @@ class Family:
 
     @cached_property
     def _side(self) -> Array | None:
-        return None if self.terrain.barrier is None else self._at_nodes(self.terrain.barrier) >= 0.5
+        if self.terrain.barrier is None:
+            return None
+        cell = np.median(self.problem.edges) ** self.elements.dimension
+        side = self._at_nodes(self.terrain.barrier) >= 0.5
+        return without_ponds(self.elements, side, _LEAST_CELLS_IN_A_BASIN * cell)
 
     @cached_property
     def _pinned(self) -> Array | None:

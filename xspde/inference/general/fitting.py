@@ -12,10 +12,11 @@ from xspde.inference.general import terms
 from xspde.inference.general.fields import Family, Terrain
 from xspde.inference.general.hyperparameters import Hyperparameters, noise_variance, stated
 from xspde.inference.general.latent import InterceptPrior, Laplace, Linear, Regression
-from xspde.inference.general.mode_search import Peak, Quadratic, find_peak, polish, profiles
+from xspde.inference.general.mode_search import Peak, Quadratic, find_peak
 from xspde.inference.general.observations import Batch, batches, screened
 from xspde.inference.general.responses import response_of
 from xspde.inference.general.starts import guesses
+from xspde.inference.general.surrogate import Surrogate
 from xspde.inference.general.terms import Values
 from xspde.inference.matern_results import ESTIMATES, Results, constant_mean, standard_normals
 from xspde.inference.regression import Unit, is_usable, make_unit
@@ -132,6 +133,7 @@ class _UnitFit:
         response = response_of(spec.likelihood)
         self._laplace = Laplace(response, data, self._prior) if response else None
         spread = 1.0 if response else unit.scale
+        self._names = terms.parameter_names(spec.model, spec.likelihood, range(unit.centres.size))
         self._hyper = Hyperparameters(family, spread)
         self._count = sum(int(batch.observed.sum()) * len(batch.data) for batch in data)
         flat = (unit.coefficient_count - (self._prior is not None)) * self._is_bayesian
@@ -140,63 +142,47 @@ class _UnitFit:
         )
 
     def run(self, guess: Values, results: Results, number: int) -> Status:
-        peak = self._search(guess)
+        hyper, peak = self._hyper, self._search(guess)
         if peak is None:
             return Status.NOT_CONVERGED
-        size, position = peak.position.size, peak.position
-        if size and not self._is_bayesian:
-            position = polish(self._evaluate, peak)
-        skewed, log_excess = (lambda scores: scores), 0.0
-        if size and self._count <= _VERY_MANY:
-            skewed, log_excess = profiles(self._evaluate, peak)
+        size, mode = peak.position.size, peak.position
+        if size and not self._is_bayesian:  # a skew moves the mode off a wide stencil's peak
+            mode = (
+                find_peak(self._evaluate, hyper.box, mode, peak.precision, 0.1, 0.3) or peak
+            ).position
+        singular = list(hyper.axes).index("noise") if "noise" in hyper.axes else None
+        evaluate = self._evaluate if self._count <= _VERY_MANY else None
+        surrogate = Surrogate(peak, hyper.box, evaluate, singular)
+        at_mode = self._settle(mode)[:, None]
 
-        outputs, linear = self._outputs(position)
-        shift = np.zeros_like(linear.mean)
-        if self._laplace is not None:
-            values = _numbers(self._hyper.values(position))
-            field = self._family.field(values)
-            shift = self._laplace.corrected(field, values.get("shape", 1.0))[1].mean - linear.mean
-        sds = np.sqrt(linear.covariance.diagonal())
-        mixing = np.linalg.cholesky(linear.covariance / np.outer(sds, sds))
-
-        normals = standard_normals(size + 1 + shift.size)
-        points = peak.position[:, None] + peak.root @ skewed(normals[:size]).reshape(
-            size, normals.shape[1]
-        )
-        weights = self._hyper.weights(points, peak.position)
-        draws, _ = self._table(points, peak.model(points), normals[size:], mixing, shift)
-        at_mode, _ = self._table(
-            position[:, None], outputs[:, None], 0 * normals[size:, :1], mixing, shift
-        )
-        if "direction" in draws and fixed(self._spec.model.direction) is None:
-            middle = at_mode["direction"] = (at_mode["direction"] + 90) % 180 - 90
+        normals = standard_normals(size + 1 + self._unit.coefficient_count)
+        points, outputs, log_weights = surrogate.draw(normals[:size])
+        log_weights += hyper.log_singularity(points)
+        total = np.logaddexp.reduce(log_weights)
+        weights = np.exp(log_weights - total)
+        draws = self._table(points, outputs, normals[size:])[0]
+        best = self._table(mode[:, None], at_mode)[0]
+        if "direction" in draws and self._spec.model.direction is None:
+            middle = best["direction"] = (best["direction"] + 90) % 180 - 90
             draws["direction"] = middle + (draws["direction"] - middle + 90) % 180 - 90
-        summaries = {
-            name: summarise(row[weights > 0], weights[weights > 0]) for name, row in draws.items()
-        }
-        names = terms.parameter_names(
-            self._spec.model, self._spec.likelihood, range(self._unit.centres.size)
-        )
-        results.summary[number] = [summaries[name] for name in names]
-        results.log_evidence[number] = outputs[0]
-        if not self._is_bayesian:
-            results.summary[number][:, ESTIMATES] = [at_mode[name] for name in names]
-        else:
-            volume = np.log(peak.root.diagonal()).sum() + size / 2 * math.log(2 * math.pi)
-            top = peak.model(peak.position[:, None])[0, 0]
-            results.log_evidence[number] = top + volume + log_excess + math.log(weights.mean())
+        kept = weights > 0
+        summaries = {name: summarise(row[kept], weights[kept]) for name, row in draws.items()}
+        results.summary[number] = [summaries[name] for name in self._names]
+        results.log_evidence[number] = total - math.log(weights.size)
 
-        # The design is the third-order cubature rule, two points on each axis, or else the mode.
-        points, modelled = position[:, None], outputs[:, None].copy()
-        if size and self._is_bayesian and self._count <= _MANY:
-            scores = math.sqrt(size) * np.hstack([np.eye(size), -np.eye(size)])
-            points = peak.position[:, None] + peak.root @ skewed(scores)
-            modelled = peak.model(points)
-        if self._is_bayesian:  # predictions are linear in the squared scale
-            modelled[1] += np.exp(2 * modelled[2])
-        design, roots = self._table(points, modelled, np.zeros((1 + shift.size, 1)), mixing, shift)
+        # The design is the third-order cubature rule, two points on each axis, or else one point.
+        if self._is_bayesian:
+            scores = np.zeros((size, 1))
+            if size and self._count <= _MANY:
+                scores = math.sqrt(size) * np.hstack([np.eye(size), -np.eye(size)])
+            points, outputs, _ = surrogate.draw(scores)
+            outputs[1] += np.exp(2 * outputs[2])  # predictions are linear in the squared scale
+        else:
+            results.summary[number][:, ESTIMATES] = [best[name] for name in self._names]
+            points, outputs, results.log_evidence[number] = mode[:, None], at_mode, at_mode[0, 0]
+        design, roots = self._table(points, outputs)
         slots = np.arange(results.design.shape[1])
-        results.design[number] = np.transpose([design[name] for name in names])[slots % len(roots)]
+        results.design[number] = np.transpose([design[n] for n in self._names])[slots % len(roots)]
         results.covariance[number] = (roots @ roots.swapaxes(1, 2))[slots % len(roots)]
         results.design_weight[number] = (slots < len(roots)) / len(roots)
 
@@ -208,30 +194,38 @@ class _UnitFit:
         start, axes = self._hyper.start(guess), self._hyper.axes
         if not axes:
             outputs = self._outputs(start)[0]
-            none = np.zeros((0, 0))
-            flat = Quadratic(
-                start, none, outputs, np.zeros((0, outputs.size)), np.zeros((0, 0, outputs.size))
-            )
-            return Peak(start, none, flat)
-        if "direction" in axes and axes["direction"].fold == "turn":
-            turned = np.array([name == "direction" for name in axes]) * np.pi / 4
-            start = max(
-                (start + k * turned for k in range(4)),
-                key=lambda x: np.nan_to_num(self._evaluate(x)[0], nan=-np.inf),
-            )
-        steps = np.full(start.size, np.clip(4 / math.sqrt(self._count), 0.02, 0.3))
-        steps *= [3 if name in ("range", "noise") else 1 for name in axes]
-        return find_peak(self._evaluate, start, steps, 3.0 if self._count > _VERY_MANY else 0.7)
+            none = np.zeros((0, 0, outputs.size))
+            return Peak(start, Quadratic(start, outputs, none.sum(axis=0), none))
+        if "direction" in axes and self._spec.model.direction is None:
+            index = list(axes).index("direction")
+            turned = start + np.outer(np.arange(4) * np.pi / 4, np.eye(start.size)[index])
+            start = turned[
+                np.nan_to_num([self._evaluate(x)[0] for x in turned], nan=-np.inf).argmax()
+            ]
+            axes["direction"] = start[index] - np.pi / 2, start[index] + np.pi / 2
+        sds = np.full(start.size, np.clip(2 / math.sqrt(self._count), 0.01, 0.2))
+        sds *= [3 if name in ("range", "noise") else 1 for name in axes]
+        tolerance = 3.0 if self._count > _VERY_MANY else 0.8
+        return find_peak(self._evaluate, self._hyper.box, start, np.diag(sds**-2), tolerance)
+
+    def _settle(self, mode: Array) -> Array:
+        """The outputs at the mode, where the coefficients' correlation and skew are taken."""
+        outputs, linear = self._outputs(mode)
+        sds = np.sqrt(linear.covariance.diagonal())
+        self._mixing = np.linalg.cholesky(linear.covariance / np.outer(sds, sds))
+        self._shift = np.zeros_like(sds)
+        if self._laplace is not None:
+            values = _numbers(self._hyper.values(mode))
+            field, shape = self._family.field(values), values.get("shape", 1.0)
+            self._shift = self._laplace.corrected(field, shape)[1].mean - linear.mean
+        return outputs
 
     def _evaluate(self, x: Array) -> Array:
         self._tick()
-        walls = self._hyper.log_walls(x)
         try:
-            if walls > -200:
-                return self._outputs(x)[0]
+            return self._outputs(x)[0]
         except (np.linalg.LinAlgError, OverflowError, ZeroDivisionError):
-            pass
-        return np.full(3 + 2 * self._unit.coefficient_count, np.nan)
+            return np.full(3 + 2 * self._unit.coefficient_count, np.nan)
 
     def _outputs(self, x: Array) -> tuple[Array, Linear]:
         hyper = self._hyper
@@ -258,14 +252,16 @@ class _UnitFit:
         if hyper.integrates_scale:
             sd = np.sqrt(shares @ (fine - mean) ** 2 + 1e-12) if self._is_bayesian else error
         linear = regression.linear(field.scale * math.exp(mean))
-        total += math.log(step) + excess + self._constant + hyper.log_walls(x)
+        total += math.log(step) + excess + self._constant
         log_sds = np.log(linear.covariance.diagonal()) / 2
         return np.concatenate([[total, mean, np.log(sd)], linear.mean, log_sds]), linear
 
     def _table(
-        self, points: Array, outputs: Array, normals: Array, mixing: Array, shift: Array
+        self, points: Array, outputs: Array, normals: Array | None = None
     ) -> tuple[dict[str, Array], Array]:
         """Every parameter at these points, and the roots of the mean's covariances there."""
+        mixing, shift = self._mixing, self._shift
+        normals = np.zeros((1 + shift.size, 1)) if normals is None else normals
         fine = outputs[1] + np.exp(outputs[2]) * normals[0]
         count = points.shape[1]
         table = {k: np.broadcast_to(v, count) for k, v in self._hyper.values(points, fine).items()}
@@ -275,7 +271,7 @@ class _UnitFit:
         linear = (
             matrix @ (means + shift[:, None] + sds * (mixing @ normals[1:])) + constant[:, None]
         )
-        names = ["intercept", *(f"beta_{index}" for index in range(len(linear) - 1))]
+        names = self._names[-len(linear) :]
         return table | dict(zip(names, linear, strict=True)), matrix @ (sds.T[:, :, None] * mixing)
 
 

@@ -1,11 +1,6 @@
-"""The coordinates in which a model's parameters are searched for, and their priors there.
-
-A bounded parameter is *folded*: it is a sine, or the absolute value, of its coordinate. A posterior
-that piles up at a bound, as the noise of reanalysis does at zero, then has an ordinary peak.
-"""
+"""The coordinates in which a model's parameters are searched for, and their priors there."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +10,7 @@ from xspde._types import Array
 from xspde.inference.density import NO_NOISE
 from xspde.inference.general import terms
 from xspde.inference.general.fields import Family
+from xspde.inference.general.mode_search import Box
 from xspde.inference.general.terms import Values
 from xspde.inference.matern_math import log_unit_variance
 from xspde.inference.prior_terms import log_prior, prior_terms
@@ -28,45 +24,10 @@ _DEFAULTS = {
     "anisotropy": priors.LogNormal(1.0, 1.0),
     "shape": priors.LogNormal(10.0, 3.0),
 }
-_WALL_SD = 0.15
-# The least noise sd that is searched, as a share of the field's on the finest scale.
-_LEAST_NOISE = 0.01
+# The least noise variance that is searched, as a share of the field's on the finest scale.
+_LEAST_NOISE = 1e-5
 _log_unit_variance = np.vectorize(log_unit_variance, otypes=[float])
 _log_prior = np.vectorize(log_prior, otypes=[float], excluded={0})
-
-
-@dataclass(frozen=True)
-class Axis:
-    """Unless it is folded, a coordinate meets soft walls at ``low`` and ``high``."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    fold: str | None = None
-
-    def value(self, x: Any) -> Any:
-        if self.fold == "sine":
-            return self.low + (self.high - self.low) * (1 + np.sin(x)) / 2
-        return np.abs(x) if self.fold == "even" else x
-
-    def coordinate(self, value: float) -> float:
-        if self.fold == "sine":
-            return math.asin(
-                np.clip(2 * (value - self.low) / (self.high - self.low) - 1, -0.9, 0.9)
-            )
-        return float(np.clip(value, self.low, self.high))
-
-    def weight(self, x: Array, peak: float) -> Array:
-        """The Jacobian that the search leaves out; zero beyond the folds around the peak."""
-        if self.fold == "sine":
-            is_near = np.round(x / np.pi) == round(peak / np.pi)
-            return is_near * np.abs(np.cos(x)) * (self.high - self.low) / 2
-        if self.fold == "turn":
-            return 1.0 * (np.abs(x - peak) <= np.pi / 2)
-        return 1.0 * (x * math.copysign(1, peak) >= 0) if self.fold else np.ones_like(x)
-
-    def log_wall(self, x: float) -> float:
-        beyond = max(self.low - self.value(x), self.value(x) - self.high, 0.0)
-        return -0.5 * (beyond / _WALL_SD) ** 2
 
 
 def stated(spec: Spec) -> dict[str, Parameter]:
@@ -82,7 +43,8 @@ class Hyperparameters:
 
     - "fine" is the log sd of the field on the finest scale, which the data fix far better than
       sigma. If `integrates_scale`, it is no axis but is integrated at each point.
-    - "noise" is asinh of the noise sd over that sd, as in the plain model.
+    - "noise" is the log of one plus the noise's variance over that one. The likelihood is smooth
+      in it down to no noise at all, which is the normal case for reanalysis.
     - "stretch_x" and "stretch_y" are the log anisotropy along twice its direction.
     """
 
@@ -105,9 +67,9 @@ class Hyperparameters:
         self._priors: dict[str, Any] = {name: given[name] or defaults[name] for name in self._free}
         self.integrates_scale = given["sigma"] is None and given.get("noise_sd", 1) in (None, 0)
 
-        self.axes: dict[str, Axis] = {}
+        self.axes: dict[str, tuple[float, float]] = {}
         self._add("range", *((shortest, LONGEST_RANGE * problem.diameter) * (not given["range"])))
-        self._add("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, "sine")
+        self._add("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS)
         self._add_anisotropy()
         for name in self._terrain.spreads:
             if name in self._free:
@@ -115,16 +77,16 @@ class Hyperparameters:
         if isinstance(given["sigma"], priors.Uniform):
             self._add("sigma")
         elif "sigma" in self._free and not self.integrates_scale:
-            self.axes["fine"] = Axis(math.log(1e-9 * spread), math.log(100 * spread))
+            self.axes["fine"] = math.log(1e-9 * spread), math.log(100 * spread)
         if "noise_sd" in self._free and isinstance(self._priors["noise_sd"], priors.PCSd):
-            self.axes["noise"] = Axis(0, 25, "even")
+            self.axes["noise"] = _LEAST_NOISE, 50.0
         else:
             self._add("noise_sd")
         self._add("shape", 1e-3, 1e7)
 
     def values(self, x: Array, fine: Any = 0.0) -> dict[str, Any]:
         """The parameters at ``(axes, ...)`` coordinates, and some of what they imply."""
-        at = {name: axis.value(row) for (name, axis), row in zip(self.axes.items(), x, strict=True)}
+        at = dict(zip(self.axes, x, strict=True))
         values: dict[str, Any] = {n: v for n, v in self._stated.items() if n not in self._free}
         for name in at.keys() & self._stated.keys():
             unit = self._unit(name)
@@ -148,7 +110,7 @@ class Hyperparameters:
         values["scale"] = values["typical_sigma"] * np.exp(-log_unit / 2)
         values["fine_sd"] = values["scale"] * np.exp(log_floor / 2)
         if "noise" in at:
-            values["noise_sd"] = values["fine_sd"] * np.sinh(np.hypot(at["noise"], _LEAST_NOISE))
+            values["noise_sd"] = values["fine_sd"] * np.sqrt(np.expm1(at["noise"]))
         return values
 
     def start(self, guess: Values) -> Array:
@@ -157,30 +119,32 @@ class Hyperparameters:
         log_unit = log_unit_variance(math.log(guess["range"]), smoothness, *self._place)
         fine = math.log(guess["sigma"]) + (self._family.log_floor(smoothness) - log_unit) / 2
         wanted = {name: math.log(value) for name, value in guess.items()}
-        wanted |= {"fine": fine, "noise": math.asinh(guess["noise_sd"] / math.exp(fine))}
+        wanted |= {"fine": fine, "noise": math.log1p(guess["noise_sd"] ** 2 / math.exp(2 * fine))}
         wanted |= {"anisotropy": 0.5}
-        if isinstance(prior := self._stated.get("direction"), priors.Normal):
-            wanted["direction"] = math.radians(prior.mean)
-        return np.array([a.coordinate(wanted.get(name, 0.0)) for name, a in self.axes.items()])
+        for name, prior in self._priors.items():
+            if isinstance(prior, priors.Normal) and (unit := self._unit(name)) is not None:
+                wanted[name] = prior.mean * unit
+        return self.box.clip(np.array([wanted.get(name, 0.0) for name in self.axes]))
 
-    def log_walls(self, x: Array) -> float:
-        return sum(axis.log_wall(one) for axis, one in zip(self.axes.values(), x, strict=True))
+    @property
+    def box(self) -> Box:
+        return Box(*np.reshape(list(self.axes.values()), (-1, 2)).T)
 
     def log_prior(self, x: Array, values: dict[str, Any]) -> Any:
-        """The density of the coordinates, with "fine", but for the Jacobians in `weights`."""
+        """The density of the coordinates, with "fine", but for `log_singularity`."""
         at, total = dict(zip(self.axes, x, strict=True)), 0.0
         if "stretch_x" in at:
             total -= (at["stretch_x"] ** 2 + at["stretch_y"] ** 2) / 2 + math.log(2 * math.pi)
         if "noise" in at:
-            total -= math.log(math.tanh(math.hypot(at["noise"], _LEAST_NOISE)))
+            total += _log_coth(at["noise"]) - math.log(2)
         for name, prior in self._priors.items():
             if "stretch_x" not in at or name not in ("anisotropy", "direction"):
                 total = total + self._log_prior_of(name, prior, values)
         return total
 
-    def weights(self, x: Array, peak: Array) -> Array:
-        parts = [a.weight(*pair) for a, *pair in zip(self.axes.values(), x, peak, strict=True)]
-        return np.prod([np.ones(x.shape[1]), *parts], axis=0)
+    def log_singularity(self, x: Array) -> Array | float:
+        """A prior that is flat in a small noise sd is infinite at no noise variance."""
+        return _log_coth(x[list(self.axes).index("noise")]) if "noise" in self.axes else 0.0
 
     def _log_prior_of(self, name: str, prior: Prior, values: dict[str, Any]) -> Any:
         is_default = self._stated[name] is None
@@ -195,10 +159,8 @@ class Hyperparameters:
             return prior.log_density(value, value / values["scale"]) + np.log(value)
         table = prior_terms(prior, self._place[0])
         total = _log_prior(table, np.log(value))
-        if (
-            name in ("smoothness", "anisotropy") and self.axes[name].fold
-        ):  # its bounds cut the prior
-            logs = np.linspace(self.axes[name].low, self.axes[name].high, 401)
+        if name in ("smoothness", "anisotropy"):  # its bounds cut the prior
+            logs = np.linspace(*self.axes[name], 401)
             total = (
                 total - np.logaddexp.reduce(_log_prior(table, logs)) - math.log(logs[1] - logs[0])
             )
@@ -208,17 +170,12 @@ class Hyperparameters:
         """The coordinate for one unit of a signed parameter. None for a positive one."""
         return math.pi / 180 if name == "direction" else self._terrain.spreads.get(name)
 
-    def _add(
-        self, name: str, low: float = 1e-300, high: float = 1e300, fold: str | None = None
-    ) -> None:
+    def _add(self, name: str, low: float = 1e-100, high: float = 1e100) -> None:
         if name in self._free:
             if isinstance(prior := self._stated[name], priors.Uniform):
-                low, high = (
-                    max(low, prior.low, 1e-4 * prior.high * (prior.low <= 0)),
-                    min(high, prior.high),
-                )
-                fold = "sine"
-            self.axes[name] = Axis(math.log(low), math.log(high), fold)
+                low = max(low, prior.low if prior.low > 0 else 1e-4 * prior.high)
+                high = min(high, prior.high)
+            self.axes[name] = math.log(low), math.log(high)
 
     def _add_anisotropy(self) -> None:
         if "anisotropy" not in self._stated:
@@ -226,21 +183,22 @@ class Hyperparameters:
         ratio, direction = self._stated["anisotropy"], self._stated["direction"]
         most = math.log(MOST_ANISOTROPY)
         if ratio is None and direction is None:
-            self.axes |= {"stretch_x": Axis(-most, most), "stretch_y": Axis(-most, most)}
+            self.axes |= {"stretch_x": (-most, most), "stretch_y": (-most, most)}
             return
-        if direction is None:
-            self._add("anisotropy", 1.0, MOST_ANISOTROPY, "even")
-            self.axes["direction"] = Axis(fold="turn")
-            return
-        self._add("anisotropy", 1 / MOST_ANISOTROPY, MOST_ANISOTROPY)
+        # Across a given direction, the range may turn out the longer.
+        self._add("anisotropy", 1.0 if direction is None else 1 / MOST_ANISOTROPY, MOST_ANISOTROPY)
         if "direction" in self._free:
             self.axes["direction"] = self._signed(direction, math.pi / 180)
 
     @staticmethod
-    def _signed(prior: Parameter, unit: float) -> Axis:
+    def _signed(prior: Parameter, unit: float) -> tuple[float, float]:
         if isinstance(prior, priors.Uniform):
-            return Axis(prior.low * unit, prior.high * unit, "sine")
-        return Axis() if prior else Axis(-4.0, 4.0)
+            return prior.low * unit, prior.high * unit
+        return (-100.0, 100.0) if prior else (-4.0, 4.0)
+
+
+def _log_coth(noise: Any) -> Any:
+    return -np.log(-np.expm1(-noise)) / 2
 
 
 def noise_variance(values: Values, floor: float) -> float:
