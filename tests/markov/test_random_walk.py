@@ -128,12 +128,13 @@ def test_an_estimated_straight_line_is_flagged_and_unchanged(messy):
     np.testing.assert_allclose(result.v, data, atol=1e-10)
 
 
-def test_rmse_is_close_to_that_of_the_cross_validated_spline():
+@pytest.mark.parametrize(("length", "noise_sd"), [(120, 0.3), (300, 0.1)])
+def test_rmse_is_close_to_that_of_the_cross_validated_spline(length, noise_sd):
     rng, errors = np.random.default_rng(1), []
-    for _ in range(12):
-        t = np.sort(rng.uniform(0, 10, 120))
+    for _ in range(8):
+        t = np.sort(rng.uniform(0, 10, length))
         truth = np.sin(4 * np.pi * t / 10)
-        y = truth + 0.3 * rng.normal(size=t.size)
+        y = truth + noise_sd * rng.normal(size=t.size)
         ours = series(t, y).spde.smooth(model=RandomWalk2()).v.values
         errors.append([ours - truth, make_smoothing_spline(t, y)(t) - truth])
     ours, spline = np.sqrt(np.mean(np.square(errors), axis=(0, 2)))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from numpy.polynomial import Polynomial
 from scipy.integrate import quad
 from scipy.special import erfc, j0
 
@@ -16,7 +17,8 @@ LAGS = np.array([0, 0.01, 0.3, -1, 2.5, 8, 300])
 def test_the_matern_symbol_gives_the_matern_covariance(smoothness, unit):
     kappa2 = 8 * smoothness / (3 * unit) ** 2
     for lags in ([LAGS * unit], [LAGS * unit, LAGS[::-1] * unit / 100]):
-        own = Symbol(lambda k, alpha=smoothness + len(lags) / 2: (kappa2 + k**2) ** (alpha / 2))
+        power = smoothness + len(lags) / 2
+        own = Symbol(lambda k, alpha=power: (kappa2 + k**2) ** (alpha / 2))
         variance = own.covariance(*[0] * len(lags))
         matern = Matern(3 * unit, variance**0.5, smoothness)
         np.testing.assert_allclose(
@@ -82,7 +84,20 @@ def test_a_second_order_markov_model_equals_quadrature():
 
     for x, t in ((0, 0), (1, 0), (0.5, 1.5)):
         expected = quad(integrand, 0, 40, (x, t), limit=2000)[0]
-        assert model.covariance(x, t=t) == pytest.approx(expected, abs=5e-3)
+        assert model.covariance(x, t=t) == pytest.approx(expected, abs=3e-4)
+
+
+@pytest.mark.parametrize("time", [(1, 1), (4, 1), (1, 0, -0.2), (-1, 1), (1, 1, 0, 0.1)])
+def test_the_markov_variance_equals_a_double_integral(time):
+    """Among these are a repeated root, a growing one, and barely damped waves."""
+    model, powers = SpaceTimeMarkov(time=time, space=(1,), constant=4), Polynomial([0, *time])
+    omega = np.linspace(0, 400, 50_001)
+
+    def of_wave(k):
+        return np.trapezoid(abs(powers(1j * omega) + 4 + k**2) ** -2, omega) / np.pi**2
+
+    expected = quad(of_wave, 0, 200, epsrel=1e-3, points=[2, 10])[0]
+    assert model.covariance(0) == pytest.approx(expected, rel=0.01)
 
 
 def test_the_evolution_model_has_a_matern_trace_and_the_hankel_covariance():
@@ -153,9 +168,12 @@ def test_the_undamped_heat_equation_is_refused(model, lags):
         (Symbol(lambda k, omega: 1j * omega + 1 + k**2), "no finite variance"),
         (Symbol(lambda k: (1 + k**2) ** 0.5), "no finite variance"),
         (Symbol(lambda k, omega: 1 + k**2 - omega**2), "passes through 0"),
-        (Symbol(lambda k: (1 - k**2) ** 2), "cannot be integrated"),
         (SpaceTimeMarkov(time=(0, 1), space=(1,), constant=1), "passes through 0"),
         (SpaceTimeMarkov(time=(1,), space=(-3, 1), constant=1), "passes through 0"),
+        (SpaceTimeMarkov(time=(1, 1), space=(1,), constant=1), "no finite variance"),
+        (SpaceTimeMarkov(time=(1, 1), space=(0, 1), constant=0), "non-stationary"),
+        (Symbol(lambda k: k**8), "non-stationary"),
+        (Symbol(lambda k: np.exp(-(k**2))), "no finite variance"),
         (Evolution(lambda k: 1 - k**2), "waves grow"),
         (Evolution(lambda k: 1 + k**4 + 1j * k), "real operator"),
         (Symbol(lambda kx, k: 3 + kx + k**2), "real operator"),
@@ -166,6 +184,11 @@ def test_the_undamped_heat_equation_is_refused(model, lags):
 def test_a_model_without_a_covariance_is_refused_with_the_reason(model, reason):
     with pytest.raises(ValueError, match=reason):
         model.covariance(0, 0)
+
+
+def test_a_symbol_that_only_touches_zero_is_refused():
+    with pytest.raises(ValueError, match="cannot be integrated"):
+        Symbol(lambda k: (3 - k**2) ** 2).covariance(0)
 
 
 def test_a_function_must_name_its_arguments():

@@ -246,7 +246,8 @@ class StationField:
         processes, count = self._reduced(values), self._times.size
         size, width = processes.rates.size, columns.shape[1]
         length = max(int(_KEPT_BYTES / (8 * size * (3 * size + 2 * width))), math.isqrt(count) + 1)
-        gram, block = np.zeros((width, width)), []
+        gram = np.zeros((width, width))
+        block: list[_Step] = []
         before: dict[int, _Step | None] = {0: None}
         for index, (step, terms) in enumerate(self._filter(processes, values, columns, 0, None)):
             block = [*block, step] if index % length else [step]

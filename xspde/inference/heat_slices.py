@@ -87,7 +87,9 @@ class _Mean:
         known = np.concatenate(
             [s.values for s in slices] + [s.first for s in slices if s.first is not None]
         )
-        self.level, self.sd = (known.mean(), known.std()) if known.size else (0.0, 0.0)
+        self.level, self.sd = (
+            (float(known.mean()), float(known.std())) if known.size else (0.0, 0.0)
+        )
         self.is_constant = bool(known.size) and np.ptp(known) <= 1e-14 * abs(self.level)
         self.is_free = domain.has_intercept and not isinstance(stated, float)
         self.offset = stated if domain.has_intercept and isinstance(stated, float) else self.level
@@ -294,6 +296,6 @@ def free_draws(domain: Domain, first: Array, seeds: Sequence[Sequence[int]]) -> 
         reader = field.grid.interpolator(points.sites.x[targets.site], targets.time)
         nothing = np.full(points.site.size, np.nan), np.empty((0, points.site.size))
         starts = [read_slice(domain, *nothing, row, False).first for row in first]
-        starts = [field.grid.x * np.nan if start is None else start for start in starts]
-        out[:, known] += (reader @ field.grid.path(np.transpose(starts) - level, values)).T
+        filled = [field.grid.x * np.nan if start is None else start for start in starts]
+        out[:, known] += (reader @ field.grid.path(np.transpose(filled) - level, values)).T
     return out

@@ -25,6 +25,9 @@ _SMALLEST_RATIO, _EXACT_RATIO = 1e-6, 1e-25
 # A Fibonacci lattice, which spreads points evenly over both coordinates' quantiles.
 _POINTS, _STRIDE = 987, 610
 _POOLS_AT_ONCE = 128
+# Cross-validation overrules a posterior from this many of its sds away, as 3% of true walks are.
+_MISFIT = 2.5
+_CROSS_VALIDATED = 0.1 * np.arange(-1, _RATIOS - 1)
 
 
 def fit_pools(
@@ -35,7 +38,7 @@ def fit_pools(
     for start in range(0, len(values), _POOLS_AT_ONCE):
         block, rows = values[start : start + _POOLS_AT_ONCE], out[start : start + _POOLS_AT_ONCE]
         pools = _pools(read_series(block.reshape(-1, block.shape[2]), clock), len(block), clock)
-        rows[:, 0] = _status(pools, scale, noise_sd)
+        rows[:, 0] = _status(pools, scale, noise_sd, method)
         evident = [value if isinstance(value, float) else 0.0 for value in (scale, noise_sd)]
         rows[rows[:, 0] == Status.CONSTANT, 2:] = point_summary(np.array(evident)).ravel()
         good = np.isin(rows[:, 0], [Status.OK, Status.FILL_VALUES_IGNORED])
@@ -108,9 +111,10 @@ def _squares_about_lines(nodes: Array, means: Array, seen: Array) -> Array:
     return squares
 
 
-def _status(pools: _Pools, scale: Parameter, noise_sd: Parameter) -> Array:
+def _status(pools: _Pools, scale: Parameter, noise_sd: Parameter, method: str) -> Array:
     free = sum(not isinstance(value, float) for value in (scale, noise_sd))
-    too_few = (pools.longest < 2) | (pools.freedom < free)
+    # Under the priors, one value beyond the line is enough for both parameters.
+    too_few = (pools.longest < 2) | (pools.freedom < (free if method == "ml" else min(free, 1)))
     is_line = (pools.spread <= 1e-14 * pools.size) & (pools.freedom > 0)
     # Known noise, or a known scale, gives even a straight line a proper posterior.
     is_line &= not any(isinstance(value, float) and value > 0 for value in (scale, noise_sd))
@@ -172,6 +176,10 @@ class _Posterior:
         ratios, scales, density = self._grids()
         masses = _log_integral(density, scales)
         points = _lattice_points(ratios, masses, scales, density)
+        if self.scale.stated is None and not (
+            self.is_exact or self.has_prior or self.method == "ml"
+        ):
+            self._cross_validate(points)
         draws = np.exp([points[1] - np.log(self.scale.unit), points[0] + points[1]])
         beliefs = self.scale, self.noise
         for part, belief in zip(draws, beliefs, strict=True):
@@ -188,6 +196,38 @@ class _Posterior:
                         :, None
                     ]
         return np.column_stack([evidence, *summaries])
+
+    def _cross_validate(self, points: Array) -> None:
+        """Move the posterior to a far smoother curve where that predicts the data better.
+
+        The likelihood undersmooths a signal that is smoother than any random walk (Wahba, 1985).
+        The criterion is that of Craven and Wahba (1979), whose residual sum of squares and
+        degrees of freedom are the slopes of the likelihood's two terms in the log of the noise.
+        """
+        centre, pool = points[0].mean(axis=1), np.arange(points.shape[1])
+        ratios = centre[:, None] + _CROSS_VALIDATED
+        determinant, squares, _ = self._terms(ratios, self.pools)
+        spare, misfit = np.gradient([determinant, -squares], 2 * _CROSS_VALIDATED, axis=2)
+        variance = (np.exp(2 * ratios) * misfit / spare)[:, 1:-1]
+        score = variance / spare[:, 1:-1]
+        best = np.argmin(score[:, 1:] < score[:, :-1] * (1 - 1e-7), axis=1)
+        shift = _CROSS_VALIDATED[1 + best]
+        moved = shift > _MISFIT * points[0].std(axis=1)
+        # The noise becomes the residuals' own, unless it is known.
+        change = np.log(variance[pool, best]) / 2 - points.sum(axis=0).mean(axis=1)
+        points[0, moved] += shift[moved, None]
+        points[1, moved] += ((0.0 if self.noise.is_fixed else change) - shift)[moved, None]
+
+    def _terms(self, ratios: Array, pools: _Pools) -> tuple[Array, Array, Array]:
+        """At a scale of 1: the log determinant, the quadratic form and the degrees of freedom."""
+        noises = np.exp(2 * np.clip(ratios, np.log(_EXACT_RATIO), np.log(LARGEST_RATIO)))
+        determinant, squares = likelihood_terms(self.nodes, pools.means, pools.counts, noises)
+        freedom = pools.freedom[:, None] + np.zeros_like(ratios)
+        if not self.is_exact:
+            freedom += pools.repeats[:, None]
+            squares += pools.within[:, None] / noises
+            determinant += pools.repeats[:, None] * np.log(noises) + pools.log_counts[:, None]
+        return determinant, squares, freedom
 
     def _summit(self) -> tuple[Array, Array, Array]:
         """The log ratio, the log scale and the height at the likelihood's maximum."""
@@ -229,13 +269,7 @@ class _Posterior:
     def _given(self, ratios: Array, active: Array) -> tuple[Array, Array]:
         """Log scales for each of the ``active`` pools' log ratios, and the log density there."""
         pools = self.pools if active.size == len(self.typical) else self.pools.take(active)
-        noises = np.exp(2 * np.clip(ratios, np.log(_EXACT_RATIO), np.log(LARGEST_RATIO)))
-        determinant, squares = likelihood_terms(self.nodes, pools.means, pools.counts, noises)
-        freedom = pools.freedom[:, None] + np.zeros_like(ratios)
-        if not self.is_exact:
-            freedom += pools.repeats[:, None]
-            squares += pools.within[:, None] / noises
-            determinant += pools.repeats[:, None] * np.log(noises) + pools.log_counts[:, None]
+        determinant, squares, freedom = self._terms(ratios, pools)
         constant = -(determinant + freedom * np.log(2 * np.pi)) / 2
         typical = np.broadcast_to(self.typical[active, None], ratios.shape)
         columns = np.stack([ratios, constant, freedom, squares, typical]).reshape(5, -1, 1)

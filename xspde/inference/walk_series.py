@@ -64,7 +64,8 @@ def read_series(values: Array, clock: Clock) -> Series:
             values[row], low[row] = cleaned, np.fmin.reduce(cleaned)
             status[row] = Status.FILL_VALUES_IGNORED
     values -= low[:, None]
-    return Series(*recursions.merge_repeats(values, clock.node, clock.nodes.size), low, status)
+    means, counts, within = recursions.merge_repeats(values, clock.node, clock.nodes.size)
+    return Series(means, counts, within, low, status)
 
 
 def smooth_series(
@@ -92,7 +93,7 @@ def sample_series(
     grid = np.union1d(nodes, wanted)
     on_nodes, on_targets = np.searchsorted(grid, nodes), np.searchsorted(grid, wanted)
     out = np.full((len(parameters), count, wanted.size), np.nan)
-    for row in np.flatnonzero(usable):
+    for row in np.flatnonzero(usable).tolist():
         rng = np.random.default_rng(seeds[row])
         forward = recursions.forward(nodes, series.means[row], series.counts[row], noises[row])
         white = unit[row] * rng.standard_normal((count, 2, nodes.size))

@@ -65,7 +65,7 @@ class Panels:
         start = shifts[-1] + nyquist
         far, weights = gauss_rule(np.append(start, self.edges[self.edges > start]), self.order)
         tails = weights @ (self.interpolation(far) + self.interpolation(-far)) if far.size else 0
-        return near + tails / (2 * nyquist)
+        return np.asarray(near + tails / (2 * nyquist))
 
     @cached_property
     def _to_legendre(self) -> Array:
@@ -93,15 +93,17 @@ def survey(density: Density, names: Sequence[str]) -> Array:
         if np.isnan(values[~is_extreme]).any() or (values < 0).any():
             raise ValueError(
                 "The spectral density is NaN or negative at some wavenumbers. Check that the "
-                "functions hold for arguments of either sign, and that the forcing is never negative."
+                "functions hold for arguments of either sign, and that the forcing is positive."
             )
-        mass = np.minimum(np.nan_to_num(values), 1e200) * math.prod(map(np.abs, grid))
+        if (is_infinite := values > 1e200).any():
+            raise _non_stationary() if is_infinite[(_SURVEY.size,) * len(names)] else _rough(names)
+        mass = np.nan_to_num(values) * math.prod(map(np.abs, grid))
     if not mass.any():
         raise ValueError("The spectral density is 0 everywhere. Check the symbol and the forcing.")
     if np.abs(mass - np.flip(mass)).sum() > 1e-6 * mass.sum():
         raise ValueError(
-            "This symbol is not that of a real operator, whose value at -k is the conjugate of that "
-            "at k. An odd derivative needs its factor 1j, as in 1j * omega or 1j * speed * kx."
+            "This symbol is not that of a real operator, whose value at -k is the conjugate of "
+            "that at k. An odd derivative needs its 1j, as in 1j * omega or 1j * speed * kx."
         )
     shares = []
     for number in range(len(names)):
@@ -109,18 +111,9 @@ def survey(density: Density, names: Sequence[str]) -> Array:
         shares.append(share[_SURVEY.size :] + share[: _SURVEY.size][::-1])
     # Either end may hide the other, so each is judged against its own neighbours.
     if any(share[:3].sum() > 1e-3 * share[: _SURVEY.size // 2 + 1].sum() > 0 for share in shares):
-        raise ValueError(
-            "This model is non-stationary: its spectral density cannot be integrated near 0, so "
-            "the variance of the largest or slowest waves grows without bound. Add damping, so "
-            "that the symbol is not 0 there."
-        )
-    if rough := [
-        name for name, share in zip(names, shares, strict=True) if share[-3:].sum() > 2e-3
-    ]:
-        raise ValueError(
-            "This model has no finite variance: its spectral density falls too slowly along "
-            f"{' and '.join(rough)}. Raise the order of the operator, or use a smoother forcing."
-        )
+        raise _non_stationary()
+    if rough := [n for n, share in zip(names, shares, strict=True) if share[-3:].sum() > 2e-3]:
+        raise _rough(rough)
     ends = []
     for share in shares:
         low = np.searchsorted(np.cumsum(share), _INNER_SHARE)
@@ -129,30 +122,47 @@ def survey(density: Density, names: Sequence[str]) -> Array:
     return np.array(ends)
 
 
+def _non_stationary() -> ValueError:
+    return ValueError(
+        "This model is non-stationary: its spectral density cannot be integrated near 0, so the "
+        "variance of the largest or slowest waves grows without bound. Add damping, so that the "
+        "symbol is not 0 there."
+    )
+
+
+def _rough(names: Sequence[str]) -> ValueError:
+    return ValueError(
+        "This model has no finite variance: its spectral density falls too slowly along "
+        f"{' and '.join(names)}. Raise the order of the operator, or use a smoother forcing."
+    )
+
+
 class Transform:
     """``density`` tabulated between the ``ends`` of each axis, on panels fine enough for it."""
 
-    def __init__(self, density: Density, ends: Array, variance: float | None = None) -> None:
-        """``variance`` is the size that errors are measured against, if not the integral's own."""
-        self.ends = ends
+    def __init__(
+        self, density: Density, ends: Array, variance: float | None = None, strict: bool = True
+    ) -> None:
+        """Errors are measured against ``variance``, if given, and told of only if ``strict``."""
+        self.ends, fine = ends, None
         probes = [np.append(0, np.geomspace(8 / high, 0.05 / low, 7)) for low, high in ends]
-        for parts in 2 ** np.arange(9):
+        for parts in (2**power for power in range(9)):
             self._tabulate(density, parts, 4)
-            rough = self.on_grid(probes)
+            rough = [self.on_grid(probes), *([] if fine is None else [fine])]
             self._tabulate(density, parts, 5)
             fine = self.on_grid(probes)
             self.variance = float(fine.flat[0])
             error = np.abs(fine - rough).max() / (variance or self.variance)
             if error < _GOOD or self.table.size * 2 ** len(ends) > _MOST_VALUES:
                 break
-        if not error < _USABLE:
+        if strict and not error < _USABLE:
             raise ValueError(
                 "The spectral density cannot be integrated. The symbol is 0, or nearly, at some "
                 "wavenumbers and frequencies, as for undamped waves, and then no stationary "
                 "solution has finite variance. Add damping, or state a first-order model as an "
                 "Evolution."
             )
-        if error > 10 * _GOOD:
+        if strict and error > 10 * _GOOD:
             message = f"This spectrum has narrow ridges, so results hold only to about {error:.0%}."
             warnings.warn(message, XspdeWarning, stacklevel=2)
 

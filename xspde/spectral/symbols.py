@@ -23,13 +23,15 @@ _NAMES = {1: ["kx"], 2: ["ky", "kx"]}
 class Spectrum:
     """A density over ``dimension`` wavenumbers, after a frequency if it ``has_time``.
 
-    ``closed_form`` is the covariance as a function of the lags, where that is known.
+    ``closed_form`` is the covariance as a function of the lags, where that is known. ``lagged``
+    gives, where that is known, the density in space of the covariance at a lag in time.
     """
 
     density: Density
     dimension: int
     has_time: bool
     closed_form: Callable[..., Array] | None = None
+    lagged: Callable[[float], Density] | None = None
 
     @cached_property
     def ends(self) -> Array:
@@ -37,7 +39,10 @@ class Spectrum:
 
     @cached_property
     def transform(self) -> Transform:
-        return Transform(self.density, self.ends)
+        """That of the whole density, or of one timestep's if the time is done exactly."""
+        if self.lagged is None:
+            return Transform(self.density, self.ends)
+        return Transform(self.lagged(0.0), survey(self.lagged(0.0), _NAMES[self.dimension]))
 
     def density_at(self, kx: Array, ky: Array | None = None, omega: Array | None = None) -> Array:
         if self.has_time and omega is None:
@@ -52,7 +57,14 @@ class Spectrum:
         self._refuse_time(t)
         if self.closed_form is not None:
             return self.closed_form(*_given(y, x))
-        return self.transform.at(_given(0 * x if t is None and self.has_time else t, y, x))
+        t = 0 * x if t is None and self.has_time else t
+        if self.lagged is None or t is None:
+            return self.transform.at(_given(t, y, x))
+        out, still = np.empty(x.size), self.transform
+        for lag in np.unique(np.abs(t)):
+            here, lagged = np.abs(t) == lag, Transform(self.lagged(lag), still.ends, still.variance)
+            out[here] = lagged.at([part[here] for part in _given(y, x)])
+        return out
 
     def _refuse_time(self, given: Array | None) -> None:
         if given is not None and not self.has_time:
@@ -61,7 +73,7 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class FirstOrder:
-    """Each wave follows ``du = -rate u dt + sqrt(forcing) dW``, from a start of density ``start``."""
+    """Each wave follows ``du = -rate u dt + sqrt(forcing) dW``, from the density ``start``."""
 
     rate: Density
     forcing: Density
@@ -89,7 +101,7 @@ class FirstOrder:
 
     def ends(self, elapsed: float = np.inf) -> Array:
         ends = survey(self.variance_density(elapsed), _NAMES[self.dimension])
-        k = np.meshgrid(*(np.geomspace(*pair, 9) for pair in ends), sparse=True)
+        k = np.meshgrid(*(np.geomspace(low, high, 9) for low, high in ends), sparse=True)
         with np.errstate(all="ignore"):
             ahead, behind = self.rate(*k), self.rate(*(-part for part in k))
             if (np.abs(ahead - behind.conj()) > 1e-6 * np.abs(ahead)).any():
@@ -171,7 +183,11 @@ def _called(function: Any, dimension: int, kind: type) -> Density:
         known = {"kx": k[-1], "ky": k[0] * (dimension - 1), "omega": axes[0]}
         if "k" in names:
             known["k"] = np.sqrt(_squared(k))
-        values = np.asarray(function(**{name: known[name].copy() for name in names}))
+        try:
+            values = np.asarray(function(**{name: known[name].copy() for name in names}))
+        except (TypeError, ValueError) as error:
+            error.add_note("A symbol is called with arrays, so write it with NumPy's functions.")
+            raise
         if kind is float and np.iscomplexobj(values):
             raise ValueError("The forcing is a spectral density, so it must be real.")
         return np.broadcast_to(values.astype(kind), np.broadcast_shapes(*map(np.shape, axes)))
@@ -257,16 +273,43 @@ def markov_spectrum(model: SpaceTimeMarkov, dimension: int) -> Spectrum | FirstO
         for omega in _real(odd.roots()):
             if (_real((in_space + even(omega)).roots()) > 0).any():
                 raise _vanishing()
-    if in_time.degree() == 1:
-        sign = math.copysign(1, model.time[0] * in_space.coef[-1])
-        if sign > 0:  # or else it runs backward in time, which gives the same covariance
-            return FirstOrder(
-                lambda *k: in_space(_squared(k)) / model.time[0] + 0j,
-                lambda *k: (model.scale / model.time[0]) ** 2 + 0 * _squared(k),
-                dimension,
-            )
+    # With a negative sign it runs backward in time, which gives the same covariance.
+    if in_time.degree() == 1 and model.time[0] * in_space.coef[-1] > 0:
+        return FirstOrder(
+            lambda *k: in_space(_squared(k)) / model.time[0] + 0j,
+            lambda *k: (model.scale / model.time[0]) ** 2 + 0 * _squared(k),
+            dimension,
+        )
     symbol = Symbol(lambda k, omega: in_space(k**2) + in_time(omega), scale=model.scale)
-    return own_spectrum(symbol, dimension)
+    spectrum, powers = own_spectrum(symbol, dimension), Polynomial([0, *model.time]).trim()
+    # Without an odd derivative there is no ridge, and without a constant there is no solution.
+    if not (odd.coef.any() and model.constant):
+        return spectrum
+
+    def lagged(lag: float) -> Density:
+        return lambda *k: model.scale**2 * _autocovariance(powers, in_space(_squared(k)), lag)
+
+    return replace(spectrum, lagged=lagged)
+
+
+def _autocovariance(powers: Polynomial, constants: Array, lag: float) -> Array:
+    """Of the solution of ``(powers(d/dt) + constant) u = white noise``, as a sum of residues."""
+    distinct, place = np.unique(np.nan_to_num(constants), return_inverse=True)
+    order, leading = powers.degree(), powers.coef[-1]
+    companions = np.tile(np.eye(order, k=1), (distinct.size, 1, 1))
+    companions[:, -1] = -powers.coef[:-1] / leading
+    companions[:, -1, 0] = -np.clip(distinct / leading, -1e300, 1e300)
+    roots = np.linalg.eigvals(companions).astype(complex)
+    # A fast wave's damping is lost in the rounding of its frequency, until Newton restores it.
+    for _ in range(2):
+        step = (powers(roots) + distinct[:, None]) / powers.deriv()(roots)
+        roots -= np.where(np.abs(step) < 1e-9 * np.abs(roots), step, 0)
+    # A growing root has the spectrum of its mirror image. Equal roots are set slightly apart.
+    roots = -np.abs(roots.real) * (1 + 1e-5 * np.arange(order)) + 1j * roots.imag
+    own, others = roots[:, :, None], roots[:, None, :]
+    slopes = ((own - others + np.eye(order)) * (-own - others.conj())).prod(axis=2)
+    total = np.nan_to_num(np.exp(roots * lag) / slopes).sum(axis=1).real / leading**2
+    return (np.abs(total) if lag == 0 else total)[place].reshape(constants.shape)
 
 
 def _real(roots: Array) -> Array:

@@ -48,9 +48,9 @@ class Axis:
 
 
 class Waves:
-    """A tensor grid of waves. Each stands for its opposite too, so one axis has only half of its own."""
+    """A tensor grid of waves. Each stands for its opposite too, so one axis is halved."""
 
-    def __init__(self, positions: Sequence[Array], ends: Array, reach: Sequence[float]) -> None:
+    def __init__(self, positions: Sequence[Array], ends: Array, reach: Array) -> None:
         self.axes = [Axis(*parts) for parts in zip(positions, ends[:, 0], reach, strict=True)]
         self.halved = int(np.argmax([axis.nodes.size for axis in self.axes]))
         own = [slice(a.nodes.size // 2 * (n == self.halved), None) for n, a in enumerate(self.axes)]
@@ -70,7 +70,7 @@ class Waves:
     def cells(self) -> Array:
         """What turns a density into each wave's variance."""
         weights = np.meshgrid(*self._weights, indexing="ij", sparse=True)
-        return 2 * math.prod(weights) / (2 * np.pi) ** len(weights)
+        return np.asarray(2 * math.prod(weights) / (2 * np.pi) ** len(weights))
 
     def aliased(self, transform: Transform, density: Density) -> Array:
         """The density beyond the grid's Nyquist wavenumbers that each wave stands in for."""
@@ -84,7 +84,7 @@ class Waves:
         return np.maximum(folded - own, 0)
 
     def field(self, amplitudes: Array) -> Array:
-        """The real part of the sum of the waves. The halved axis, the longest, goes slab by slab."""
+        """The real part of the waves' sum. The halved axis, the longest, goes slab by slab."""
         for number in range(len(self.axes)):
             if number != self.halved:
                 amplitudes = along(self._phase(number, slice(None)), amplitudes, number)
@@ -126,12 +126,14 @@ def _check_variance(found: float, wanted: float) -> None:
 
 class StationaryDraws:
     def __init__(self, spectrum: Spectrum, positions: Sequence[Array]) -> None:
-        self._waves = waves = Waves(positions, spectrum.ends, [0.0] * len(positions))
-        transform = Transform(spectrum.density, waves.ends)
+        variance = spectrum.transform.variance
+        self._waves = waves = Waves(positions, spectrum.ends, np.zeros(len(positions)))
+        # Only the aliases come from this table, and their sum is checked below.
+        transform = Transform(spectrum.density, waves.ends, strict=False)
         with np.errstate(over="ignore"):
             density = waves.aliased(transform, spectrum.density) + spectrum.density(*waves.grid)
         density *= waves.cells
-        _check_variance(density.sum(), transform.variance)
+        _check_variance(density.sum(), variance)
         self._sds = np.sqrt(density)
 
     def draw(self, rng: np.random.Generator) -> Array:

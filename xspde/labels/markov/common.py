@@ -46,6 +46,7 @@ def check_request(model: Model, likelihood: Likelihood, **positive: Parameter) -
             raise ValueError(f"{type(prior).__name__} is a prior for Matern only. Use LogNormal.")
         if isinstance(prior, Uniform) and prior.high <= 0:
             raise ValueError(f"{prior} leaves {name} no positive value. Raise its bounds.")
+    assert not isinstance(likelihood.noise_sd, str)  # the accessor has refused a name
     return likelihood.noise_sd
 
 

@@ -36,9 +36,6 @@ from xspde.status import Status
 Advance = Callable[[int], None] | None
 Input = tuple[xr.Variable, Sequence[Hashable]]
 
-# A slice is slow, so each is a task of its own: it claims at least this much memory.
-_TASK_BYTES = 100e6
-
 
 def fit(
     ds: xr.Dataset,
@@ -71,7 +68,7 @@ def fit(
         members = math.prod(pooled.values())
         block = _FitBlock(layout.domain, members, noise_sd, method, report, name)
         working = 8 * members * layout.domain.points.site.size * (6 + 2 * len(covariates))
-        job = Job("fit", block, (2 + len(parameters) * SUMMARY_SIZE,), max(working, _TASK_BYTES))
+        job = Job("fit", block, (2 + len(parameters) * SUMMARY_SIZE,), working, most_slices=1)
         rows = map_slices(job, _inputs(ds, name, layout, covariates, pooled), loop)
         packed[name] = xr.Variable((*loop, "summary"), rows)
     options = {
@@ -184,7 +181,7 @@ def _condition(
             (common.slice_seeds(seed, name, layout.loop), ["seed"]),
         ]
         working = 8 * (4 * math.prod(shape) + (8 + 3 * count) * layout.domain.points.site.size)
-        job = Job("sample" if count else "smooth", block, shape, max(working, _TASK_BYTES))
+        job = Job("sample" if count else "smooth", block, shape, working, most_slices=1)
         dims = (*layout.loop, "draw" if count else "__part__", *entries.sizes)
         values, sd = xr.Variable(dims, map_slices(job, given, layout.loop)), None
         if count:

@@ -148,7 +148,7 @@ def _condition(
         loop = common.loop_sizes(data.variables[name], [time.dim])
         shape = (count or 2, wanted[name].size)
         block = _ConditionBlock(Clock(time.values), wanted[name], verb, count, report, name)
-        inputs = [
+        inputs: list[tuple[xr.Variable, Sequence[Hashable]]] = [
             (data.variables[name], [time.dim]),
             (common.stored_values(own, ["scale", "noise_sd"]), ["parameter"]),
         ]

@@ -1,4 +1,4 @@
-"""The verbs of the models that are stated by a symbol. Only `evolution` has more than `simulate`."""
+"""The verbs of models stated by a symbol. Only `evolution` has more than `simulate`."""
 
 from xspde.labels.symbols.simulating import simulate
 

@@ -1,4 +1,4 @@
-"""The verbs of `Evolution`: those of `AdvectionDiffusion`, with the user's equation in its place."""
+"""The verbs of `Evolution`: those of `AdvectionDiffusion`, with the user's own equation."""
 
 import json
 import math
@@ -35,7 +35,7 @@ class _Driven(AdvectionDiffusion):
 
     equation: InitVar[Any] = None
 
-    def __post_init__(self, equation: Any = None) -> None:
+    def __post_init__(self, equation: Any) -> None:  # type: ignore[override]
         object.__setattr__(self, "equation", equation)
 
 
