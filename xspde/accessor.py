@@ -83,8 +83,6 @@ class SpdeAccessor:
             Each parameter's posterior median, ``posterior``, ``quantiles``, ``log_evidence`` and
             ``status`` (0 is good), over ``variable`` and the remaining dimensions.
         """
-        from xspde.labels.fit_format import only_variable
-
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
         if not isinstance(likelihood, Likelihood):
@@ -111,7 +109,7 @@ class SpdeAccessor:
             coords=coords,
             geometry=geometry,
         )
-        return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
+        return self._per_variable(result)
 
     def predict(
         self, fit: xr.Dataset, *, at: Any = None, coords: Coords = None, geometry: Geometry = None
@@ -201,11 +199,9 @@ class SpdeAccessor:
             ``rmse``, ``crps`` and ``coverage`` for each variable and slice; and ``name`` and
             ``name_sd``, the held-out prediction of each observation, with its noise.
         """
-        from xspde.labels.fit_format import only_variable
-
         run, placement = _verb_of_fit(fit, "cross_validate", coords, geometry)
         result = run(self._dataset, fit, blocks=blocks, level=level, **placement)
-        return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
+        return self._per_variable(result)
 
     def exceedance(
         self,
@@ -322,6 +318,12 @@ class SpdeAccessor:
         if isinstance(obj, xr.Dataset):
             return obj
         return obj.to_dataset(name="field" if obj.name is None or obj.name in obj.coords else None)
+
+    def _per_variable(self, result: xr.Dataset) -> xr.Dataset:
+        """A DataArray is one variable, so for it ``variable`` is a scalar coordinate."""
+        from xspde.labels.fit_format import only_variable
+
+        return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
 
     def _fields(self, variables: Names, coords: Coords, geometry: Geometry) -> list[Hashable]:
         from xspde.labels.fields import field_names

@@ -57,15 +57,11 @@ def labelled_field(
         and not set(coord.dims) & set(replaced)
         and set(coord.dims) <= set(values.dims)
     } | dict(carried)
-    # A stacked dimension is rebuilt from its levels, so that the result can be unstacked.
-    stacked = {
-        dim: list(field.indexes[dim].names)
-        for dim in field.dims
-        if dim in coords and dim in field.xindexes and field.xindexes.is_multi(dim)
-    }
-    coords = {key: coord for key, coord in coords.items() if key not in stacked}
-    for level in (name for levels in stacked.values() for name in levels):
-        coords[level] = xr.Variable(coords[level].dims, coords[level].values, coords[level].attrs)
+    stacked = xr.Dataset()
+    for dim in field.dims:
+        if dim in coords and dim in field.xindexes and field.xindexes.is_multi(dim):
+            stacked = stacked.assign_coords(field[dim].reset_coords(drop=True).coords)
+    coords = {key: coord for key, coord in coords.items() if key not in stacked.coords}
     order: list[Any] = [dim for dim in field.dims if dim in values.dims]
     if len(order) < field.ndim:  # on new points, which come last
         order = [dim for dim in order if dim not in replaced]
@@ -90,7 +86,7 @@ def labelled_field(
         {key: (part.dims, part.data, attrs) for key, (part, attrs) in arranged.items()},
         {key: plain_coordinate(coord) for key, coord in coords.items()},
         {"Conventions": "CF-1.11"},
-    ).set_index(stacked)
+    ).assign_coords(stacked.coords)
 
 
 def merge_fields(parts: list[xr.Dataset]) -> xr.Dataset:
