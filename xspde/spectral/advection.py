@@ -11,7 +11,7 @@ import numpy as np
 from xspde._types import Array
 from xspde.models.advection import VARYING
 from xspde.spectral.bases import Modes
-from xspde.spectral.lattice import Lattice
+from xspde.spectral.lattice import Lattice, Pair
 from xspde.spectral.law import Law, MeanTerm
 from xspde.spectral.process import Symbol, stationary_variance
 
@@ -38,6 +38,13 @@ class Setting:
     year: float
     schedules: Mapping[str, tuple[Array, Array]]
     max_wavenumber: float | None = None
+
+    def opened(self, stated: Mapping[str, Any]) -> Pair:
+        """The axes with edges along which the equation may differ from its mirror image."""
+        names = ("drift_x", "drift_y", "tilt")
+        x, y, tilt = (stated[name] != 0 or name in self.schedules for name in names)
+        return self.lattice.edged[0] and (y or tilt), self.lattice.edged[1] and (x or tilt)
+
     # Gives a user's own symbol for a marginal sd, in place of the advection's.
     equation: Callable[[float], Symbol] | None = None
 
@@ -134,8 +141,15 @@ def map_density(modes: Modes, sd: float, range_: float, values: Mapping[str, flo
     return sd**2 * np.pi / 2 * range_**2 * _matern_shape(modes.squared, range_, smoothness, blur)
 
 
-def advection_law(values: Mapping[str, float], setting: Setting, unit: float = 1.0) -> Law:
-    """The law of the field less its intercept and covariates, measured in ``unit``."""
+def advection_law(values: Mapping[str, float], setting: Setting, unit: float | None = None) -> Law:
+    """The law of the field less its intercept and covariates.
+
+    A fit measures it in ``unit``, the data's sd. That then sets the least noise too, which must
+    not move with the parameters.
+    """
+    sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
+    noise_sd = math.hypot(values["noise_sd"], NOISE_FLOOR * (unit or max(sds)))
+    unit = unit or 1.0
     mean = []
     if values.get("pattern_sd"):
         sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
@@ -146,7 +160,5 @@ def advection_law(values: Mapping[str, float], setting: Setting, unit: float = 1
                 sd, range_ = values[name] * share**0.5 / unit, values["cycle_range"]
                 density = partial(map_density, sd=sd, range_=range_, values=values)
                 mean.append(MeanTerm(density, period / n))
-    sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
-    noise_sd = np.hypot(values["noise_sd"], NOISE_FLOOR * max(sds))
     symbol = (setting.equation or partial(AdvectionSymbol, values, setting))(values["sigma"] / unit)
     return Law(symbol, noise_sd / unit, tuple(mean), setting.max_wavenumber)

@@ -23,7 +23,6 @@ _TIGHT, _LOOSE = 1e-2, 0.3
 _WORTHWHILE_DRIFT, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 12
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
 _TRIAL_STEPS, _HARMLESS_SAG = 48, 0.02
-_MOVING = ("drift_x", "drift_y", "tilt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +79,8 @@ class Estimator:
             "noise_sd": 0.1 * self._scales["sigma"].centre,
         }
         plain = replace(self.setting, schedules={}, max_wavenumber=None)
-        filled = [_Filler(record, None).fill(start, plain) for record in self._records]
-        fillers = [_Filler(record, seed) for seed, record in enumerate(self._records)]
+        filled = [Filler(record, None).fill(start, plain) for record in self._records]
+        fillers = [Filler(record, seed) for seed, record in enumerate(self._records)]
         mode = self._choose(filled, _LOOSE)
         rounds = int(np.clip(np.log(_FILL_BIAS) / np.log(1 - self.share), 1, _MOST_FILLS))
         values = mode.values
@@ -135,7 +134,7 @@ class Estimator:
     ) -> Mode:
         """Without a ``tolerance`` this is a quick trial, to choose between forms of the model."""
         method = self.task.method
-        opened = opened or self._opened(stated)
+        opened = opened or self.setting.opened(stated)
         is_exact = self.share == 1 and not any(opened) and not self.setting.schedules
         budget = _PLAIN_BUDGET if is_exact and method != "mcmc" else _MODEST_BUDGET
         budget = _BALANCED_BUDGET if self._balanced else budget
@@ -156,12 +155,6 @@ class Estimator:
 
     def _centres(self) -> Values:
         return {name: scale.centre for name, scale in self._scales.items()}
-
-    def _opened(self, stated: Stated) -> Pair:
-        """The axes with edges along which the equation differs from its mirror image."""
-        x, y, tilt = (stated[name] != 0 or name in self.setting.schedules for name in _MOVING)
-        edged = self.setting.lattice.edged
-        return edged[0] and (y or tilt), edged[1] and (x or tilt)
 
 
 def _scales(records: Sequence[Record], task: Task) -> tuple[dict[str, Scale], float]:
@@ -200,7 +193,7 @@ def _scales(records: Sequence[Record], task: Task) -> tuple[dict[str, Scale], fl
     return scales, total_sd
 
 
-class _Filler:
+class Filler:
     """Completes a record with a conditional draw, or with the conditional mean if no ``seed``."""
 
     def __init__(self, record: Record, seed: int | None) -> None:

@@ -24,6 +24,8 @@ _BLOCK_VALUES = 2**16
 _SMALL_RUN = 50_000
 _EXACTING, _FOR_GAPS, _FOR_PADDING = Effort(1e-6), Effort(5e-3), Effort(1e-2, 14)
 _ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = Effort(0.1, 40), Effort(0.1, 3)
+# The variance cannot exceed the noise's, so at this share of it there is little for padding to add.
+_NEARLY_EXACT = 0.9
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
 _FILTER_VALUES, _LEAST_LAG = 4_000_000, 6
 _EXACT_VARIANCE_VALUES, _EXACT_VARIANCE_CELLS = 12_000_000, 2500
@@ -70,7 +72,8 @@ class Smoother:
 
     def coefficients(self, values: Array) -> Array:
         """The mean in the basis."""
-        return self._condition(self._fields(values), self._effort)
+        effort = _ROUGH_FOR_PADDING if self._data_decide else self._effort
+        return self._condition(self._fields(values), effort)
 
     def variance(self) -> Array:
         """That of complete steps, plus what the error in the missing cells adds."""
@@ -81,7 +84,7 @@ class Smoother:
             )
         base = self.crop(self.basis.cell_variance(variances))
         base = np.maximum(np.broadcast_to(base, self._observed.shape), 0)
-        if self._complete:
+        if self._complete or self._data_decide:
             return base
         count = int(self.missing.sum())
         if count <= min(_EXACT_VARIANCE_CELLS, _EXACT_VARIANCE_VALUES / self.missing.size):
@@ -133,6 +136,15 @@ class Smoother:
     @cached_property
     def _gaps(self) -> Gaps:
         return Gaps(self.basis, self.kalman, self.neighbours)
+
+    @cached_property
+    def _data_decide(self) -> bool:
+        """Whether a large, whole run is so nearly exact that its padding hardly matters."""
+        if self._complete or self._effort is not _FOR_PADDING or not self.seen.all():
+            return False
+        counts = self.basis.modes.count
+        variance = self.kalman.filter_variance[-1] @ counts / counts.sum()
+        return bool(variance > _NEARLY_EXACT * self.law.noise_sd**2)
 
     @property
     def _lag(self) -> int:

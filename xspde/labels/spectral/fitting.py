@@ -169,6 +169,8 @@ def fit(
     if not isinstance(likelihood, Gaussian):
         raise ValueError("AdvectionDiffusion takes only the Gaussian likelihood. Use Matern.")
     names = evolving(names, model)
+    if not names:
+        raise ValueError("No field is left besides the covariates. Name the variable to fit.")
     if both := [name for name in names if name in covariates]:
         raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
     layouts = {name: find_layout(ds, name, coords, geometry, model.periodic) for name in names}

@@ -19,9 +19,7 @@ from xspde.spectral.lattice import Lattice
 from xspde.spectral.sphere import table_bytes
 from xspde.status import XspdeWarning
 
-_INSTEAD = (
-    "For each step on its own, use ds.spde.predict(ds.spde.fit()), which takes any positions."
-)
+_INSTEAD = "Fit each step on its own with ds.spde.predict(ds.spde.fit())."
 _KM_PER_DEGREE = np.pi * EARTH_RADIUS_KM / 180
 # Spacings within this share of their mean count as even.
 _EVEN_ENOUGH = 0.15
@@ -124,11 +122,14 @@ def find_layout(
 ) -> Layout:
     space = find_space(ds, name, coords, geometry)
     subject = "the data" if name is None else repr(name)
+    if thin := [d for d, n in zip(space.dims, space.shape, strict=True) if n < 2]:
+        raise _too_thin(thin[0])
     if space.grid is None or len(space.dims) != 2:
         kind = "a curvilinear grid" if len(space.dims) == 2 else "scattered points or a line"
         raise ValueError(
             f"The spectral method needs a rectilinear grid, and the positions of {subject} are "
-            f"{kind}. {_INSTEAD} With at= it also puts them on a grid that can be smoothed."
+            f"{kind}. Smooth with model=xspde.Heat(), or each series on its own with "
+            f"model=xspde.RandomWalk2(). {_INSTEAD}"
         )
     try:
         time = find_time(ds, name, coords)
@@ -149,6 +150,13 @@ def find_layout(
     return Layout(space, time, placement, times, step_of, epoch, loop)
 
 
+def _too_thin(dim: Hashable) -> ValueError:
+    return ValueError(
+        f"The spectral method needs two or more cells along {dim!r}. Select a wider region, or "
+        "smooth each series on its own with model=xspde.RandomWalk2()."
+    )
+
+
 def _placement(grid: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Placement:
     on_sphere = grid.manifold == "sphere"
     if np.isnan(grid.x).any() or np.isnan(grid.y).any():
@@ -156,9 +164,7 @@ def _placement(grid: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Place
     y, x = ordered_axis(grid.y), (longitude_axis if on_sphere else ordered_axis)(grid.x)
     for axis, dim in zip((y, x), dims, strict=True):
         if axis.values.size < 2:
-            raise ValueError(
-                f"The spectral method needs two or more cells along {dim!r}. Select a wider region."
-            )
+            raise _too_thin(dim)
     columns, nx, dx = _even(x, dims[1])
     ends = np.diff(y.values)[[0, -1]]
     if x.periodic and y.values[0] - 1.6 * ends[0] < -90 and y.values[-1] + 1.6 * ends[1] > 90:

@@ -11,11 +11,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
-from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
 from xspde._types import Array
 from xspde.inference.screening import find_fill_values
+from xspde.labels.spectral.deferred import deferred
 from xspde.labels.spectral.layout import Layout, Placement
 from xspde.labels.spectral.windows import window_length
 from xspde.labels.tasks import progress_bar
@@ -83,7 +83,9 @@ class Source:
         self.arrays = [self._arranged(v, layout, order, after) for v in variables]
 
     def _arranged(self, variable: xr.Variable, layout: Layout, order: Array, after: Any) -> Any:
-        dim, is_lazy = layout.time.dim, variable.chunks is not None
+        dim = layout.time.dim
+        if variable.chunks is not None and after is not None:
+            variable = xr.Variable(variable.dims, deferred(variable.data, after))
         pieces = {d: 1 if d in layout.loop else -1 for d in variable.dims}
         if dim in variable.dims:
             pieces[dim] = tuple(np.diff(self._cuts).tolist())  # type: ignore[assignment]
@@ -92,8 +94,6 @@ class Source:
             elif not np.array_equal(order, np.arange(order.size)):
                 variable = variable.isel({dim: order})
         array = variable.chunk(pieces, name=new_name("input")).data
-        if is_lazy and after is not None:
-            array = bind(array, after)
         own = [d for d in layout.dims if d in variable.dims]
         array = array.transpose([variable.dims.index(d) for d in own])
         return array[tuple(slice(None) if d in own else None for d in layout.dims)]

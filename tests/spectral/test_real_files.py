@@ -1,0 +1,65 @@
+"""Reanalysis, against what one would do without xspde."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from spectral.records import moving_gaps, noise, rms
+
+
+def era5(data_dir, region):
+    return xr.load_dataset(data_dir / f"era5_{region}_hourly_newcds.nc").drop_vars("expver")
+
+
+# The RMSE of the space-time Gaussian blur that is best when tuned on the truth.
+@pytest.mark.parametrize(("region", "best_blur"), [("guiana", 0.240), ("antarctic", 0.291)])
+def test_denoising(data_dir, region, best_blur):
+    truth = era5(data_dir, region)["u10"]
+    result = (truth + noise(truth.shape, 1)).spde.smooth()
+    error = (result["u10"] - truth).values
+    edge = np.ones(error.shape[1:], bool)
+    edge[2:-2, 2:-2] = False
+    assert rms(error) < best_blur
+    assert rms(error[:, edge]) < 1.15 * rms(error)
+    assert 0.90 < np.mean(np.abs(error) < 1.96 * result["u10_sd"].values) < 0.98
+
+
+@pytest.mark.parametrize(("region", "share"), [("guiana", 1.02), ("antarctic", 0.87)])
+def test_hours_between_every_third(data_dir, region, share):
+    truth = era5(data_dir, region).isel(valid_time=slice(118))
+    coarse = truth.isel(valid_time=slice(None, None, 3))
+    result, linear = coarse.spde.smooth(times=truth.valid_time), coarse.interp_like(truth)
+    for name in ("u10", "v10"):
+        assert rms(result[name] - truth[name]) < share * rms(linear[name] - truth[name])
+
+
+def test_moving_gaps(data_dir):
+    truth = era5(data_dir, "guiana")["u10"][:24, 10:50, 10:50]
+    gaps = moving_gaps(truth.shape)
+    data = truth.where(~gaps)
+    linear = data.interpolate_na("valid_time")
+    scored = gaps & linear.notnull().values
+    others = (linear, data.spde.predict(data.spde.fit())["u10"])
+    ours = rms((data.spde.smooth()["u10"] - truth).values[scored])
+    assert all(ours < rms((other - truth).values[scored]) for other in others)
+
+
+@pytest.mark.parametrize(
+    ("file", "name", "selection"),
+    [
+        ("era5_lion_monthly_expver.nc", "u100", {"time": slice(-60, None)}),
+        ("ncep_global_uwnd_daily.nc", "uwnd", {"level": [5]}),
+        ("gaussian_t63_uas.nc", "uas", {}),
+        ("sst_ostia_tropics.nc", "surface_temperature", {"time": slice(5)}),
+        ("lambert_arome_wind.nc", "x_wind_10m", {"x": slice(50), "y": slice(50)}),
+        ("cal360_namerica_tas.nc", "air_temperature", {"time": slice(20)}),
+        ("noleap_daily_precip.nc", "pr", {"time": slice(20)}),
+        ("cams_london_greenwich_0_360.nc", "no2_conc", {"level": [0]}),
+        ("storm1996_v.nc", "v", {"timestep": slice(12, 22)}),
+    ],
+)
+def test_files_smooth_with_no_argument_but_the_variable(data_dir, file, name, selection):
+    ds = xr.load_dataset(data_dir / file).isel(selection)
+    result = ds.spde.smooth(name)
+    assert result[name].dims == ds[name].dims
+    assert np.isfinite(result[name]).all() and (result[f"{name}_sd"] > 0).all()
+    assert rms(result[name] - ds[name]) < 0.15 * ds[name].std()

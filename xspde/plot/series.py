@@ -1,0 +1,97 @@
+"""One place's smoothed series, with its band and the data."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import matplotlib.dates as mdates
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from xspde._types import Array
+from xspde.geometry.sites import embed
+from xspde.labels import conventions as cf
+from xspde.labels.space import as_dataset, find_space
+from xspde.labels.time import Time, find_time
+from xspde.plot.text import label, selection_title, with_units
+
+_Z95 = 1.959964
+
+
+def series(
+    ds: xr.Dataset,
+    name: Hashable | None,
+    at: Mapping[Hashable, float] | None,
+    data: xr.Dataset | xr.DataArray | None,
+    coords: Any,
+    ax: Any,
+    figsize: Any,
+) -> Any:
+    names = [key for key in ds.data_vars if f"{key}_sd" in ds.data_vars]
+    if name is None and len(names) == 1:
+        name = names[0]
+    if name not in names:
+        if not names:
+            raise ValueError("A band needs a variable and its sd: plot the result of smooth().")
+        raise ValueError(f"Name the variable to draw, one of {cf.listed(names)}.")
+    time = find_time(ds, name, coords)
+    point = _one_series(ds, name, at, coords, time)[[name, f"{name}_sd"]].compute()
+    x, x_label, order = _abscissa(time)
+    mean, sd = (point[key].values[order] for key in (name, f"{name}_sd"))
+
+    if ax is None:
+        ax = plt.subplots(figsize=figsize or (8.5, 3.6), layout="constrained")[1]
+    (line,) = ax.plot(x, mean, marker="o" if x.size == 1 else "", label="mean")
+    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% interval"}
+    ax.fill_between(x, mean - _Z95 * sd, mean + _Z95 * sd, **band)
+    if data is not None:
+        data = as_dataset(data.rename(name) if isinstance(data, xr.DataArray) else data)
+        cf.require_variable(data, name)
+        own = find_time(data, name, coords)
+        chosen = {d: point[d].values for d in data[name].dims if d in point.coords and d != own.dim}
+        observed = _one_series(data.sel(chosen), name, at, coords, own)[name].values
+        own_x, _, order = _abscissa(own)
+        ax.plot(own_x, observed[order], ".", color="0.2", ms=4, label="data")
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(xlabel=x_label, ylabel=label(ds[name], 36), title=selection_title(point[name]))
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False, ncols=3)
+    return ax.figure
+
+
+def _one_series(ds: xr.Dataset, name: Hashable, at: Any, coords: Any, time: Time) -> xr.Dataset:
+    if at is not None and ds[name].ndim > 1:
+        ds = ds.isel(_nearest(ds, name, at, coords))
+    others = [dim for dim in ds[name].dims if dim != time.dim]
+    if many := [dim for dim in others if ds.sizes[dim] > 1]:
+        raise ValueError(
+            f"A series is of one place, and {name!r} still runs along {cf.listed(many)}. Give the "
+            f"position, as in at={{'lon': 5, 'lat': 50}}, or select with .isel({many[0]}=0)."
+        )
+    return ds.squeeze(others)
+
+
+def _nearest(ds: xr.Dataset, name: Hashable, at: Any, coords: Any) -> dict[Hashable, Any]:
+    space = find_space(ds, name, coords)
+    target = space.locate(at).sites
+    if target.size != 1:
+        raise ValueError(f"at= must be one position, and it holds {target.size}.")
+    sites, wanted = (embed(s.points(), space.sites.manifold) for s in (space.sites, target))
+    distances = np.linalg.norm(sites - wanted, axis=1)
+    nearest = int(np.nanargmin(distances))
+    spacing = np.linalg.norm(sites - sites[nearest], axis=1)
+    spacing = np.sort(spacing[spacing > 0])[:8]
+    if spacing.size and distances[nearest] > 2 * spacing[-1]:
+        raise ValueError(f"at={at!r} lies outside the data. Give a position among them.")
+    return dict(zip(space.dims, np.unravel_index(nearest, space.shape), strict=True))
+
+
+def _abscissa(time: Time) -> tuple[Array, str, Array]:
+    order = np.argsort(time.values, kind="stable")
+    values = time.coordinate.values[order]
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "h"), with_units(time.name, "h"), order
+    if values.dtype.kind == "O":
+        import nc_time_axis  # noqa: F401  (teaches Matplotlib the CF calendars)
+    return values, with_units(time.name, time.coordinate.attrs.get("units")), order
