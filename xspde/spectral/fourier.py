@@ -151,7 +151,7 @@ class Transform:
             rough = [self.on_grid(probes), *([] if fine is None else [fine])]
             self._tabulate(density, parts, 5)
             fine = self.on_grid(probes)
-            self.variance = float(fine.flat[0])
+            self.variance: float = float(fine.flat[0])
             error = np.abs(fine - rough).max() / (variance or self.variance)
             if error < _GOOD or self.table.size * 2 ** len(ends) > _MOST_VALUES:
                 break

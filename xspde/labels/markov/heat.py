@@ -171,6 +171,7 @@ def _condition(
         source = data if entries.space is layout.space else as_dataset(at)
         if at is not None and all(key in as_dataset(at).variables for key in covariates):
             source = as_dataset(at)
+        _check_same_slices(source, data, covariates, layout)
         stored = [*layout.domain.stated, "noise_sd"]
         shape = (count or 2, *entries.sizes.values())
         block = _ConditionBlock(layout.domain, points, stored, count, shape, report, name)
@@ -212,6 +213,19 @@ def _start(ds: xr.Dataset, layout: Layout, pooled: dict) -> Input:
         start = companion(ds, initial, "initial state", [*layout.loop, *space.dims])
     sizes = pooled | dict(zip(space.dims, space.shape, strict=True))
     return start.set_dims({**start.sizes, **sizes}), list(sizes)
+
+
+def _check_same_slices(
+    source: xr.Dataset, data: xr.Dataset, covariates: Sequence[Hashable], layout: Layout
+) -> None:
+    shared = set(layout.loop) & set(source.indexes) & set(data.indexes)
+    for name in set(covariates) & set(source.variables):
+        for dim in shared & set(source.variables[name].dims):
+            if not source.indexes[dim].equals(data.indexes[dim]):
+                raise ValueError(
+                    f"The covariate {name!r} in at= differs from the data along {dim!r}. Select "
+                    "the same values, in the same order, from both."
+                )
 
 
 def _target_covariates(

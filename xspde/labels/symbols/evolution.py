@@ -59,8 +59,8 @@ def fit(
     equation, table, error = _equation(model, layout)
     if error > 0.01:
         cf.warn(
-            f"The fit holds the symbol as a table, which is off by up to {error:.0%} where the "
-            "functions jump. For the exact symbol, pass model= to smooth() in place of fit=."
+            "The fit holds the symbol as a table, which is off by over 1% where the functions "
+            "jump. For the exact symbol, pass model= to smooth() in place of fit=."
         )
     full = fitting.fit(ds, names, model=_driven(model, equation, layout), **options)
 
