@@ -101,7 +101,7 @@ def test_a_cluster_gives_the_same_result(ds, short_windows):
     short_windows()
     expected = (ds + 1).spde.smooth(model=MODEL)
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
-    with distributed.LocalCluster(n_workers=2, protocol="tcp", **options) as cluster:
-        with distributed.Client(cluster):
-            for lazy in (ds.chunk(time=50), ds.chunk(time=50).persist()):
-                xr.testing.assert_identical((lazy + 1).spde.smooth(model=MODEL).compute(), expected)
+    cluster = distributed.LocalCluster(n_workers=2, protocol="tcp", **options)
+    with cluster, distributed.Client(cluster):
+        for lazy in (ds.chunk(time=50), ds.chunk(time=50).persist()):
+            xr.testing.assert_identical((lazy + 1).spde.smooth(model=MODEL).compute(), expected)

@@ -191,6 +191,13 @@ def test_fits_and_results_survive_storage(ds, tmp_path, suffix):
     xr.testing.assert_identical(stored(result, "result"), result)
 
 
+def test_a_fixed_map_beside_the_record_is_passed_over(ds, smoothed):
+    both = ds.assign(orography=ds["u"].isel(time=0, drop=True))
+    xr.testing.assert_allclose(both.spde.smooth(model=STILL), smoothed)
+    with pytest.raises(ValueError, match="no time dimension for 'orography'"):
+        both.spde.smooth("orography")
+
+
 def test_uneven_spacing_is_named(ds, fit):
     with pytest.warns(XspdeWarning, match="spacing along 'lat'"):
         ds.assign_coords(lat=40 + np.geomspace(1, 4, 11)).spde.smooth(fit=fit)

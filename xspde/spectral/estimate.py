@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from xspde.spectral.advection import Setting, advection_law
-from xspde.spectral.lattice import Pair
+from xspde.spectral.lattice import Lattice, Pair
 from xspde.spectral.neighbours import Neighbours
 from xspde.spectral.objective import Objective, Record
 from xspde.spectral.parameters import Parameters, Scale, Stated, Values, default_scales, unbounded
@@ -100,12 +100,8 @@ class Estimator:
     def _choose(self, records: Sequence[Record], tolerance: float) -> Mode:
         stated, lattice = dict(self.task.stated), self.setting.lattice
         still = {}
-        if self.task.economical and any(lattice.edged):
-            still = {"tilt": 0.0} | {
-                name: 0.0
-                for name, e in zip(("drift_y", "drift_x"), lattice.edged, strict=True)
-                if e
-            }
+        if self.task.economical and any(self.setting.opened(stated)):
+            still = without_padding(lattice)
             if min(np.compress(lattice.edged, lattice.shape)) < _SHORTEST_SIDE_FOR_DRIFT:
                 stated, still = stated | still, {}
         orders = (2.0, 1.0) if stated["order"] is None else (stated["order"],)
@@ -155,6 +151,14 @@ class Estimator:
 
     def _centres(self) -> Values:
         return {name: scale.centre for name, scale in self._scales.items()}
+
+
+def without_padding(lattice: Lattice) -> Values:
+    """The parameters that must be 0 for the equation to be the same in a mirror at each edge."""
+    edged = dict(
+        zip(("drift_y", "drift_x", "tilt"), (*lattice.edged, any(lattice.edged)), strict=True)
+    )
+    return {name: 0.0 for name, is_edged in edged.items() if is_edged}
 
 
 def _scales(records: Sequence[Record], task: Task) -> tuple[dict[str, Scale], float]:

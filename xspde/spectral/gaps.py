@@ -47,7 +47,7 @@ class Gaps:
         Each step revises the fill of the ``lag`` steps with data before it, and keeps the older.
         """
         basis, kalman = self._basis, self._kalman
-        seen = np.flatnonzero(np.isfinite(kalman.process.noise_scale))
+        seen = np.flatnonzero(np.isfinite(kalman.process.noise_scale)).tolist()
         out: Array = np.zeros((len(fields), basis.modes.size), basis.dtype)
         state, first = kalman.start(), 0
         for position, (step, until) in enumerate(zip(seen, [*seen[1:], len(fields)], strict=True)):

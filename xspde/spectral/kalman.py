@@ -19,7 +19,7 @@ class Kalman:
         self.process, self.dtype = process, dtype
         steps, modes = process.kind.size, process.noise.size
         self._size = process.order + len(process.prior)
-        turn = process.turn.astype(dtype, copy=False)
+        turn: Array = process.turn.astype(dtype, copy=False)
         # The state's loading on the mode's value at each step.
         loading = np.zeros((steps, self._size))
         loading[:, 0], loading[:, process.order :] = 1, process.design

@@ -1,6 +1,7 @@
 """Readying records for a fit, and finding those that cannot be fitted."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _FILLED_VALUES, _FEWEST_FILLED_STEPS = 250_000, 24
 
 def usable(records: Sequence[Record], stated: Stated) -> tuple[list[Record], Status]:
     """The records without their empty steps, and what keeps them from being fitted."""
-    kept = [_steps(r, ~np.isnan(r.values).all(axis=(1, 2))) for r in records]
+    kept = [_steps(r, ~np.all(np.isnan(r.values), axis=(1, 2))) for r in records]
     kept = [record for record in kept if record.times.size]
     count = sum(np.count_nonzero(~np.isnan(record.values)) for record in kept)
     if all(isinstance(value, float) for value in stated.values()) and count:
@@ -40,7 +41,7 @@ def constant_of(records: Sequence[Record]) -> float | None:
     return float(low) if high - low <= 1e-14 * abs(high) else None
 
 
-def _steps(record: Record, keep: np.ndarray) -> Record:
+def _steps(record: Record, keep: Any) -> Record:
     return record if keep.all() else record.steps(keep)
 
 

@@ -50,7 +50,7 @@ class Smoother:
         exact_start: bool = False,
     ) -> None:
         self.basis, self.law, self.times, self.causal = basis, law, times, causal
-        self.seen = observed.any(axis=(1, 2))
+        self.seen = np.asarray(observed.any(axis=(1, 2)))
         self._observed, self._exact_start = observed, exact_start
         self.missing = ~self._padded(observed) & self.seen[:, None, None]
         self._complete = not self.missing.any()

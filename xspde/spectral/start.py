@@ -28,7 +28,7 @@ def starting_values(objective: Objective, values: Values, free: Collection[str])
     coherence = {lag: products / power for lag, products in lags.items()}
     drift = np.zeros(2)
     if modes.travelling.any():
-        extent = [name in free for name in ("drift_y", "drift_x")] * lattice.sides / setting.step
+        extent = lattice.sides * [name in free for name in ("drift_y", "drift_x")] / setting.step
         given = np.array([values["drift_y"], values["drift_x"]]) * setting.metre
         drift = _drift(modes, coherence, np.where(extent > 0, 0, given), extent, setting.step)
     guess["drift_y"], guess["drift_x"] = drift / setting.metre

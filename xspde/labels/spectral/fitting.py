@@ -11,21 +11,25 @@ import xarray as xr
 from xspde._types import Array
 from xspde.inference import mcmc
 from xspde.inference.summaries import SUMMARY_SIZE, point_summary
+from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, build_fit
 from xspde.labels.spectral import source, statement
 from xspde.labels.spectral.layout import Layout, find_layout
 from xspde.labels.spectral.source import Pieces, Reader, Source, Span
-from xspde.labels.spectral.windows import fit_spans
+from xspde.labels.spectral.windows import fit_spans, window_length
 from xspde.labels.tasks import StatusReport, single_threaded_blas
+from xspde.labels.time import NoTimeError, find_time
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.likelihoods import Gaussian
-from xspde.spectral.estimate import Estimator, Mode, Task
+from xspde.spectral.estimate import Estimator, Mode, Task, without_padding
 from xspde.spectral.objective import Record
 from xspde.spectral.posterior import posterior
 from xspde.spectral.screening import constant_of, usable
 from xspde.status import Status
 
 _MOST_POOLED = 8
+# In a larger window, drift on a region takes too much memory to be chosen unasked.
+_MOST_VALUES_WITH_DRIFT = 3_000_000
 _AMPLITUDES = ("sigma", "pattern_sd", "daily_sd", "annual_sd", "noise_sd")
 
 
@@ -59,8 +63,9 @@ class FitJob:
 
     def from_pieces(self, pieces: Sequence[Pieces], spans: Sequence[Span], ndim: int) -> Array:
         read = [
-            self.reader.read(part, tuple(span)) for part, span in zip(pieces, spans, strict=True)
-        ]  # type: ignore[arg-type]
+            self.reader.read(part, (span[0], span[1]))
+            for part, span in zip(pieces, spans, strict=True)
+        ]
         with single_threaded_blas():
             packed = self.fit([record for record, _ in read])
         packed[0] = packed[0] or max(status for _, status in read)
@@ -123,6 +128,9 @@ def task_of(
     unstated = all(
         value is None for value in (model.order, model.drift_x, model.drift_y, model.tilt)
     )
+    steps = min(layout.times.size, window_length(layout.lattice.size))
+    if unstated and steps * layout.lattice.size > _MOST_VALUES_WITH_DRIFT:
+        stated |= without_padding(layout.lattice)
     return Task(stated, statement.setting_of(model, layout), method, economical=unstated)
 
 
@@ -168,7 +176,7 @@ def fit(
         raise ValueError("AdvectionDiffusion works on the data's own grid. Leave out mesh=.")
     if not isinstance(likelihood, Gaussian):
         raise ValueError("AdvectionDiffusion takes only the Gaussian likelihood. Use Matern.")
-    names = evolving(names, model)
+    names = evolving(ds, names, coords, [*covariates, model.initial])
     if not names:
         raise ValueError("No field is left besides the covariates. Name the variable to fit.")
     if both := [name for name in names if name in covariates]:
@@ -221,9 +229,23 @@ def fit(
     return fitted
 
 
-def evolving(names: Sequence[Hashable], model: AdvectionDiffusion | None) -> list[Hashable]:
-    """``names`` without the model's initial state, which is no record."""
-    return [name for name in names if model is None or name != model.initial] or list(names)
+def evolving(
+    ds: xr.Dataset, names: Sequence[Hashable], coords: Any, inputs: Sequence[Hashable]
+) -> list[Hashable]:
+    """``names`` without the model's ``inputs``, and without fixed maps if it is every field."""
+
+    def has_time(name: Hashable) -> bool:
+        try:
+            find_time(ds, name, coords)
+        except NoTimeError:
+            return False
+        return True
+
+    kept = [name for name in names if name not in inputs]
+    records = list(filter(has_time, kept))
+    if 0 < len(records) < len(kept) and set(field_names(ds, None, coords)) <= {*names, *inputs}:
+        return records
+    return kept or list(names)
 
 
 def _unpacked(

@@ -13,6 +13,7 @@ from xspde._types import Array
 from xspde.labels.fields import field_names
 from xspde.labels.outputs import labelled_field, merge_fields
 from xspde.labels.spectral import source, statement
+from xspde.labels.spectral.fitting import evolving
 from xspde.labels.spectral.layout import Layout, find_layout
 from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.spectral.source import Pieces, Reader, Source
@@ -36,9 +37,9 @@ def simulate(
     ds: xr.Dataset, model: AdvectionDiffusion, *, seed: int | None, coords: Any, geometry: Any
 ) -> xr.Dataset:
     model = replace(model, pattern_sd=model.pattern_sd or 0.0)
-    fields = ds.drop_vars([model.initial or ""], errors="ignore")
-    has_fields = any(variable.ndim >= 3 for variable in fields.data_vars.values())
-    names: list[Any] = field_names(fields, None, coords, geometry) if has_fields else [None]
+    names: list[Any] = [None]
+    if any(ds[name].ndim >= 3 for name in ds.data_vars if name != model.initial):
+        names = evolving(ds, field_names(ds, None, coords, geometry), coords, [model.initial])
     stream, parts = entropy(seed), []
     is_lazy = any(variable.chunks is not None for variable in ds.variables.values())
     for name in names:

@@ -90,7 +90,8 @@ def _times_at(ds: xr.Dataset, name: Hashable, at: Any, coords: Any, geometry: st
 
 def _run(ds: xr.Dataset, names: Sequence[Hashable], request: _Request) -> xr.Dataset:
     report = StatusReport()
-    plans = [_Plan(ds, name, request) for name in evolving(names, request.model)]
+    names = evolving(ds, names, request.coords, [getattr(request.model, "initial", None)])
+    plans = [_Plan(ds, name, request) for name in names]
     is_lazy = any(plan.is_lazy for plan in plans)
     graphs = [plan.graph(report if is_lazy else None) for plan in plans]
     arrays = [fields for fields, _ in graphs]
@@ -107,7 +108,8 @@ class _Plan:
 
     def __init__(self, ds: xr.Dataset, name: Hashable, request: _Request) -> None:
         self.name, self.request = name, request
-        model, self.covariates, self.fit = request.model, [], request.fit
+        model, self.fit = request.model, request.fit
+        self.covariates: list[Hashable] = []
         if self.fit is not None:
             ds, self.fit, model, self.covariates = matched(ds, name, self.fit, request)
             model = request.model or model
