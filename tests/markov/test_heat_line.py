@@ -132,6 +132,18 @@ def report_grid(nodes=100, steps=400):
     return ds.assign_coords(u0=xr.where(ds.x < 2.5, 10.0, -10.0))
 
 
+def test_at_full_size_the_null_space_is_the_evolved_straight_lines():
+    """Two vectors are null, and two observations make the precision definite, so no third is."""
+    ds = report_grid()
+    grid = HeatGrid(ds.x.values, ds.time.values, Start("walk"), 10 / 399)
+    values = {"diffusion": 1.0, "scale": 1.0, "damping": 0.0, "initial_scale": 1.0}
+    precision, lines = grid.precision(values), grid.path(np.vander(grid.x, 2), values)
+    assert abs(precision @ lines).max() < 1e-13 * abs(precision).max() * 5
+    pins, pattern = grid.reader(grid.x[[0, -1]], np.zeros(2)), grid.pattern()
+    factor = pattern.factorise(pattern.values_of(precision + pins.T @ pins))
+    assert factor.variances(sp.eye_array(grid.size, format="csr")).max() < 10
+
+
 def test_six_observations_with_a_random_walk_start():
     """Example 4.4.1 of the NTNU report, against a covariance built from the scheme's modes."""
     ds = report_grid()

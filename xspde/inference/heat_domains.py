@@ -14,12 +14,12 @@ from xspde.geometry.sizing import Sizing, diameter, known_points
 from xspde.inference.heat_line import HeatGrid, LineField, Start
 from xspde.inference.heat_modes import Points, StationField
 from xspde.inference.precision import operator_power
+from xspde.inference.scales import Scale
 from xspde.limits import MAX_MESH_NODES, require_count, require_memory
 from xspde.models.base import Parameter
 from xspde.models.heat import Heat
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
-from xspde.spectral.parameters import Scale
 from xspde.status import Status
 
 MAX_STATIONS, MAX_MODES = 2_000, 7_000

@@ -14,11 +14,11 @@ from xspde.inference.heat_domains import Domain, LineDomain
 from xspde.inference.heat_line import LineField
 from xspde.inference.heat_modes import Points, StationField
 from xspde.inference.hyperparameters import Problem, Terms, coefficients, estimate, normal_summary
+from xspde.inference.scales import Scale
 from xspde.inference.screening import screen
 from xspde.inference.summaries import SUMMARY_SIZE, point_summary
 from xspde.models.base import Parameter
 from xspde.priors import Normal
-from xspde.spectral.parameters import Scale
 from xspde.status import Status
 
 AMPLITUDES = ("scale", "sigma", "initial_scale", "initial_sigma", "noise_sd")

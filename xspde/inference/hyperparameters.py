@@ -13,10 +13,10 @@ from scipy.special import ndtri
 
 from xspde._types import Array
 from xspde.inference import mcmc
+from xspde.inference.scales import Scale
 from xspde.inference.summaries import STATISTICS, point_summary, summarise
 from xspde.models.base import Parameter, Prior
 from xspde.priors import Normal, PCRange, Uniform
-from xspde.spectral.parameters import Scale
 
 Values = dict[str, float]
 

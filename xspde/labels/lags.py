@@ -1,4 +1,4 @@
-"""Evaluating a function of lags or wavenumbers on numbers, arrays or DataArrays."""
+"""Evaluating a model's covariance or spectral density on numbers, arrays or DataArrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from xspde._types import Array
+from xspde.models.stationary import Stationary
 
 
-def elementwise(function: Callable[..., Array], name: str, **arguments: Any) -> Any:
-    """``function`` takes flat, finite arrays of one length under the names that are not None."""
+def _evaluate(model: Stationary, name: str, **arguments: Any) -> Any:
+    from xspde.spectral.symbols import spectrum_of
+
     given = {key: value for key, value in arguments.items() if value is not None}
+    spectrum = spectrum_of(model, 2 if {"y", "ky"} & set(given) else 1)
+    function: Callable[..., Array] = (
+        spectrum.covariance_at if name == "covariance" else spectrum.density_at
+    )
 
     def apply(*values: Any) -> Any:
         arrays = np.broadcast_arrays(*map(_as_numbers, values))
@@ -35,3 +41,6 @@ def _as_numbers(value: Any) -> Array:
         seconds = pd.to_timedelta(array.ravel()).total_seconds()
         return seconds.to_numpy().reshape(array.shape)
     return array.astype(float)
+
+
+Stationary._evaluate = _evaluate

@@ -1,7 +1,6 @@
 """The stochastic heat equation, and its relative with a Matérn operator."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from xspde.models.base import Model, Parameter, Prior, check_number, check_parameter
 from xspde.models.matern import Matern
@@ -92,8 +91,3 @@ class Heat(Stationary, Model):
     @property
     def _states_operator(self) -> bool:
         return self.range is not None or self.sigma is not None or self.smoothness != 1
-
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import heat_spectrum
-
-        return heat_spectrum(self, dimension)

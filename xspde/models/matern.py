@@ -105,11 +105,6 @@ class Matern(Stationary, Model):
                 )
             object.__setattr__(self, "order", int(self.order))
 
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import matern_spectrum
-
-        return matern_spectrum(self, dimension)
-
 
 def _check_signed(name: str, value: Any) -> None:
     if isinstance(value, Prior) and not isinstance(value, Normal | Uniform):

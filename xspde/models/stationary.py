@@ -1,6 +1,7 @@
 """What every model with a spectral density offers."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 
 class Stationary:
@@ -12,25 +13,19 @@ class Stationary:
     variance raises `ValueError`, with the reason.
     """
 
+    # The numerics lie in layers above the models, so the package puts their entry point here.
+    _evaluate: ClassVar[Callable[..., Any]]
+
     def spectral_density(self, kx: Any, ky: Any = None, omega: Any = None) -> Any:
         """The density at wavenumbers and frequencies, in radians per unit of length and time.
 
         Without ``omega``, a space-time model gives the density of a single timestep.
         """
-        from xspde.labels.lags import elementwise
-
-        spectrum = self._spectrum(1 if ky is None else 2)
-        return elementwise(spectrum.density_at, "spectral_density", kx=kx, ky=ky, omega=omega)
+        return Stationary._evaluate(self, "spectral_density", kx=kx, ky=ky, omega=omega)
 
     def covariance(self, x: Any, y: Any = None, t: Any = None) -> Any:
         """The covariance of the field at a point and at one ``x``, ``y`` and ``t`` beyond it.
 
         ``t`` may be a duration, which counts in seconds.
         """
-        from xspde.labels.lags import elementwise
-
-        spectrum = self._spectrum(1 if y is None else 2)
-        return elementwise(spectrum.covariance_at, "covariance", x=x, y=y, t=t)
-
-    def _spectrum(self, dimension: int) -> Any:
-        raise NotImplementedError
+        return Stationary._evaluate(self, "covariance", x=x, y=y, t=t)

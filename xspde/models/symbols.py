@@ -78,11 +78,6 @@ class Symbol(Stationary, Model):
         _check_function(self, "forcing", IN_SPACE_AND_TIME)
         check_number(self, "scale", 0)
 
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import own_spectrum
-
-        return own_spectrum(self, dimension)
-
 
 @dataclass(frozen=True)
 class Evolution(Stationary, Model):
@@ -131,15 +126,7 @@ class Evolution(Stationary, Model):
         The first point is at the time ``elapsed`` after the start. By default that is long enough
         for the start to be forgotten. Times may be durations, which count in seconds.
         """
-        from xspde.labels.lags import elementwise
-
-        spectrum = self._spectrum(1 if y is None else 2)
-        return elementwise(spectrum.covariance_at, "covariance", x=x, y=y, t=t, elapsed=elapsed)
-
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import evolution_spectrum
-
-        return evolution_spectrum(self, dimension)
+        return Stationary._evaluate(self, "covariance", x=x, y=y, t=t, elapsed=elapsed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,11 +164,6 @@ class Stein(Stationary, Model):
             check_number(self, name, 0)
         check_number(self, "time_weight", 0, 1)
 
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import stein_spectrum
-
-        return stein_spectrum(self, dimension)
-
 
 @dataclass(frozen=True, kw_only=True)
 class SpaceTimeMarkov(Stationary, Model):
@@ -217,8 +199,3 @@ class SpaceTimeMarkov(Stationary, Model):
             object.__setattr__(self, name, numbers)
         check_number(self, "constant", 0, closed=True)
         check_number(self, "scale", 0)
-
-    def _spectrum(self, dimension: int) -> Any:
-        from xspde.spectral.symbols import markov_spectrum
-
-        return markov_spectrum(self, dimension)

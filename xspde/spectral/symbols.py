@@ -342,3 +342,17 @@ def heat_spectrum(model: Heat, dimension: int) -> FirstOrder:
         lambda *k: 2 * damping * height + 0 * _squared(k),
         dimension,
     )
+
+
+_SPECTRA: dict[type, Callable[[Any, int], Spectrum | FirstOrder]] = {
+    Evolution: evolution_spectrum,
+    Heat: heat_spectrum,
+    Matern: matern_spectrum,
+    SpaceTimeMarkov: markov_spectrum,
+    Stein: stein_spectrum,
+    Symbol: own_spectrum,
+}
+
+
+def spectrum_of(model: Any, dimension: int) -> Spectrum | FirstOrder:
+    return _SPECTRA[type(model)](model, dimension)

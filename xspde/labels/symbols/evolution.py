@@ -23,6 +23,7 @@ from xspde.models.symbols import Evolution, Tabulated
 from xspde.priors import Uniform
 from xspde.spectral.first_order import Equation, Table, highest_wavenumber, tabulate
 from xspde.spectral.fourier import Transform
+from xspde.spectral.symbols import evolution_spectrum
 
 __all__ = ["filter", "fit", "predict", "sample", "simulate", "smooth"]
 
@@ -163,7 +164,7 @@ def _equation(model: Evolution, layout: Layout) -> tuple[Equation, Table, float]
             "The smoother starts from the stationary state, or from a variable. Leave out "
             "initial=, or give it a variable's name."
         )
-    spectrum = replace(model, scale=1.0)._spectrum(2)
+    spectrum = evolution_spectrum(replace(model, scale=1.0), 2)
     ends = spectrum.ends()
     unit_sd = math.sqrt(Transform(spectrum.variance_density(np.inf), ends).variance)
     table, error = tabulate(spectrum.rate, spectrum.forcing, layout.lattice)

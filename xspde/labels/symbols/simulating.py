@@ -20,7 +20,7 @@ from xspde.labels.space import Space, find_space
 from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.spectral.source import companion
 from xspde.labels.time import NoTimeError, find_time
-from xspde.spectral.symbols import FirstOrder
+from xspde.spectral.symbols import FirstOrder, spectrum_of
 from xspde.spectral.synthesis import EvolvingDraws, StationaryDraws
 
 # The change in a parallel's length across a grid, beyond which its distortion is pointed out.
@@ -86,7 +86,7 @@ def simulate(ds: xr.Dataset, model: Any, *, seed: int | None, **placement: Any) 
     for name in names:
         space = find_space(ds, name, **placement)
         positions, dims, carried = _positions(space, model), list(space.dims), space.carried(ds)
-        spectrum = model._spectrum(len(positions))
+        spectrum = spectrum_of(model, len(positions))
         if spectrum.has_time:
             try:
                 time = find_time(ds, name, placement["coords"])
