@@ -171,7 +171,7 @@ def _equation(model: Evolution, layout: Layout) -> tuple[Equation, Table, float]
     vy, vx = spectrum.velocity(ends).tolist()
     if layout.lattice.latitudes is not None:
         k, turn = table.nodes, np.sqrt(0.5)
-        for function in (lambda *k: spectrum.own_rate((0.0, vx), *k), spectrum.forcing):
+        for function in (lambda *k: spectrum.own_rate(np.array([0.0, vx]), *k), spectrum.forcing):
             along, across, between = (
                 function(0 * k, k),
                 function(k, 0 * k),
