@@ -113,9 +113,10 @@ def streaming():
                 in_fresh_process(_stream, verb, Path(folder, f"{n}.nc"), folder)
                 for n in (480, 4800)
             )
+            times, peaks = np.transpose([short, long])
             print(
-                f"{verb}, 480 and 4,800 steps: {short[0]:.1f} and {long[0]:.1f} s ({long[0] / short[0]:.1f} "
-                f"times), {short[1]:.0f} and {long[1]:.0f} MB ({long[1] / short[1]:.2f} times)"
+                f"{verb}, 480 and 4,800 steps: {times.round(1)} s, x{times[1] / times[0]:.1f}; "
+                f"{peaks.round()} MB, x{peaks[1] / peaks[0]:.2f}"
             )
     year = winds().isel(valid_time=0, drop=True).chunk()
     year = year.expand_dims(valid_time=xr.date_range("2025", periods=8760, freq="h"))
@@ -125,14 +126,13 @@ def streaming():
             timed(lambda ds=ds: ds.spde.predict(ds.spde.fit()))[0],
             timed(ds.spde.smooth)[0],
         )
-        print(
-            f"graphs of 8,760 steps in chunks of {size}: fit and predict {spatial:.2f} s, smooth {temporal:.2f} s"
-        )
+        print(f"8,760 steps by {size}: graphs of predict {spatial:.2f} s, smooth {temporal:.2f} s")
 
 
 def startup():
     script = (
-        "import time, xarray; clock = time.process_time; start = clock(); import xspde; print(clock() - start);"
+        "import time, xarray; clock = time.process_time; start = clock();"
+        "import xspde; print(clock() - start);"
         "ds = xspde.tutorial.era5_like(steps=1, resolution=2.0); start = clock();"
         "ds.spde.predict(ds.spde.fit('u10')); print(clock() - start)"
     )
@@ -146,9 +146,7 @@ def startup():
             for _ in range(2)
         ]
     (_, cold), (imported, warm) = (map(float, run.stdout.split()) for run in runs)
-    print(
-        f"import {imported:.2f} s; first fit and predict {cold:.0f} s compiling, {warm:.1f} s cached"
-    )
+    print(f"import {imported:.2f} s; first fit and predict {cold:.0f} s, or {warm:.1f} s cached")
 
 
 def main(parts):

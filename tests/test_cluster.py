@@ -70,7 +70,7 @@ def test_a_killed_worker_leaves_the_result_unchanged():
         ((20_000, 40_000), "smooth()"),
         (
             (20, 20),
-            "predict(ds.spde.fit(), at=dict(x=np.linspace(0, 9, 90_000), y=np.linspace(0, 9, 90_000)))",
+            "predict(ds.spde.fit(), at=dict.fromkeys('xy', np.linspace(0, 9, 90_000)))",
         ),
     ],
 )

@@ -11,7 +11,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder, as in some containers

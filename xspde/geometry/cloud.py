@@ -57,7 +57,7 @@ class Cloud:
         return np.minimum(share * self.spacing, self.extent / 45) / refinement
 
     def covering_grid(self, refinement: float) -> Sites | None:
-        """A regular grid over the points, unless they are so clustered that it would be wasteful."""
+        """A regular grid over the points, unless they are too clustered for one."""
         lengths = self.edge_lengths(refinement)
         edge = np.quantile(lengths, 0.25)
         x, y = self._points.T

@@ -58,7 +58,7 @@ class GridTriangulation(Triangulation):
     @cached_property
     def _rectangles(self) -> tuple[sp.csr_array, Array, Array]:
         """For each pair of triangles that share their longest edge: the mixed second difference,
-        which is zero for a linear field; how near a rectangle it is; and its two aspect ratios' sum."""
+        which is zero for a linear field; how near a rectangle it is; and aspect + 1 / aspect."""
         apex = self._squared_lengths.argmax(axis=1)
         turned = np.take_along_axis(self.corners, (apex[:, None] + np.arange(3)) % 3, axis=1)
         keys = turned[:, 1:].min(axis=1).astype(np.int64) * self.size + turned[:, 1:].max(axis=1)

@@ -128,14 +128,11 @@ class Lattice(Elements):
     def projector(self, sites: Sites, alpha: float, *, smooth: bool = False) -> sp.csr_array:
         known, on_x, on_y = self._place(sites)
         if self.manifold == "line":
-            blur_x, blur_y, blur_xy = line_blur(alpha), 0.0, 0.0
+            blurs = np.outer([line_blur(alpha), 0.0, 0.0], np.ones(on_x.fraction.size))
         else:
             width, height = self._cell_sizes(on_x, on_y)
-            blur_x, blur_y, blur_xy = grid_blur(alpha, height / width)  # type: ignore[assignment]
-        weights = _tensor_weights(
-            *on_x.kernel(smooth), *on_y.kernel(smooth),
-            *(np.broadcast_to(blur, on_x.fraction.shape).copy() for blur in (blur_x, blur_y, blur_xy)),
-        )  # fmt: skip
+            blurs = np.array(grid_blur(alpha, height / width))
+        weights = _tensor_weights(*on_x.kernel(smooth), *on_y.kernel(smooth), *blurs)
         return stacked_rows(self._nodes(on_x, on_y), weights, known, self.size)
 
     def stencils(self, sites: Sites, alpha: float) -> Stencils:

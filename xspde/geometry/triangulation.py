@@ -171,7 +171,7 @@ class Triangulation(Elements):
         """Which sites are known, and the corners and barycentric weights of those."""
         if (found := self._located.get(sites)) is None:
             points = sites.points()
-            known = ~np.isnan(points).any(axis=1)
+            known = np.isfinite(points.sum(axis=1))
             targets = embed(points[known], self.manifold)
             targets = np.pad(targets, ((0, 0), (0, 3 - targets.shape[1])))
             corners = self.positions[self.corners]

@@ -22,7 +22,7 @@ class Conditioned(Protocol):
         """log |Sigma|, which an engine may get for nothing from an earlier `gram`."""
 
     def gram(self, loaded: Any, shared: Array, own: Array) -> Array:
-        """Z' inverse(Sigma) Z for each row of ``own``, where Z is the ``shared`` and its columns."""
+        """Z' inverse(Sigma) Z for each row of ``own``; Z is the ``shared`` columns and its own."""
 
     def smooth(self, loaded: Any, columns: Array) -> Array:
         """The conditional mean of the field at the targets, with each column as the data."""
@@ -49,7 +49,7 @@ class Engine(Protocol):
 
 
 def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
-    """Blocks of left' right, for columns laid out as ``shared`` ones and then groups of ``each``."""
+    """Blocks of left' right, whose columns are ``shared`` ones and then groups of ``each``."""
     rows, groups = len(left), (left.shape[1] - shared) // each
     gram = np.empty((groups, shared + each, shared + each))
     across = left[:, :shared].T @ right

@@ -131,7 +131,8 @@ class _Batch:
                 log_determinant += len(own) * conditioned.log_determinant
             return log_determinant, gram
         engine, loaded, shared, own = self._parts[0]
-        conditioned = self._kept[node] = self._kept.pop(node, None) or engine.condition(*at)
+        conditioned = self._kept.pop(node) if node in self._kept else engine.condition(*at)
+        self._kept[node] = conditioned
         while self._kept and len(self._kept) * conditioned.nbytes > _KEPT_FACTOR_BYTES:
             self._kept.popitem(last=False)
         gram = conditioned.gram(loaded, shared, own[fits])

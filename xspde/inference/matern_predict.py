@@ -52,7 +52,7 @@ def predict_block(problem: SpatialProblem, fitted: Fitted, advance: Callable[[in
     """The ``(slices, 2, targets)`` means and sds."""
     fitted = fitted._replace(target_covariates=clean_covariates(fitted.target_covariates))
     result = np.full((len(fitted.values), 2, fitted.target_covariates.shape[-1]), np.nan)
-    for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0):
+    for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0).tolist():
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
     for group in _groups(problem, fitted):
         _predict_group(problem, group, fitted, result, advance)
@@ -67,7 +67,7 @@ def sample_block(
     """The ``(slices, count, targets)`` posterior draws; each slice has its own seed."""
     fitted = fitted._replace(target_covariates=clean_covariates(fitted.target_covariates))
     result = np.full((len(fitted.values), count, fitted.target_covariates.shape[-1]), np.nan)
-    for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0):
+    for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0).tolist():
         result[number] = _mean_alone(fitted, number)
     for discretised, engine, stacked, units in _groups(problem, fitted):
         loaded = engine.load(stacked.columns)
@@ -77,7 +77,7 @@ def sample_block(
             _, first, same = np.unique(design, axis=0, return_index=True, return_inverse=True)
             chosen = first[same][generator.choice(weights.size, count, p=weights / weights.sum())]
             scales, ratios = _scales_and_ratios(discretised.precision, design, engine.floor)
-            for point in np.unique(chosen):
+            for point in np.unique(chosen).tolist():
                 try:
                     conditioned = engine.condition(design[point, RANGE], ratios[point])
                 except np.linalg.LinAlgError:
@@ -238,14 +238,14 @@ def _predict_group(
         own.update({(node, member): part for member, part in zip(members, parts, strict=True)})
         advance(0)
 
-    for member, ((number, _), (cross, blend, scales)) in enumerate(
-        zip(stacked.members, plans, strict=True)
-    ):
+    for member, (number, _) in enumerate(stacked.members):
+        cross, blend, scales = plans[member]
         if all(node in shared for node in cross):
             unit = units[number]
             smoothed = np.array([np.concatenate([shared[n], own[n, member]]) for n in cross])
+            weights = fitted.design_weight[number].copy()
             _mix(
-                blend, fitted.design_weight[number].copy(), scales, *_linear_part(fitted, unit, number),
+                blend, weights, scales, *_linear_part(fitted, unit, number),
                 smoothed, np.array([log_variances[node] for node in cross]), engine.floor,
                 _target_design(fitted, unit, number), result[number],
             )  # fmt: skip

@@ -18,7 +18,7 @@ _MOST_PASSES = 24
 
 @kernel
 def lagrange_weights(nodes: Array, points: Array) -> Array:
-    """Quartic interpolation from ascending nodes, blending neighbouring stencils to be continuous."""
+    """Quartic interpolation from ascending nodes; blending two stencils makes it continuous."""
     weights = np.zeros((points.size, nodes.size))
     width = min(STENCIL, nodes.size)
     for p in range(points.size):

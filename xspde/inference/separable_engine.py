@@ -50,7 +50,7 @@ class SeparableEngine:
         if system is None:
             return None
         rows = observed.reshape(system.rows.size, -1)
-        complete = rows.all(axis=1)
+        complete = np.asarray(rows.all(axis=1))
         return cls(system, complete) if (complete == rows.any(axis=1)).all() else None
 
     def load(self, columns: Array) -> _Loaded:

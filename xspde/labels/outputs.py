@@ -75,7 +75,7 @@ def labelled_field(
     if sd is not None:
         if f"{name}_sd" in coords:
             raise ValueError(f"The result needs the name '{name}_sd'. Rename that coordinate.")
-        sd_attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+        sd_attrs = {key: value for key, value in attrs.items() if key in ("units", "grid_mapping")}
         sd_attrs["long_name"] = f"standard deviation of {attrs.get('long_name', name)}"
         if " " not in attrs.get("standard_name", " "):
             sd_attrs["standard_name"] = f"{attrs['standard_name']} standard_error"

@@ -93,9 +93,9 @@ def sweep(
 ) -> tuple[Array, Array]:
     """Factorise P = Q + N row by row; give each log |P|, and x' N inverse(P) Q y for ``pairs``.
 
-    ``pairs`` number the ``columns`` of ``vectors``. Unlike x'Nx - x'N inverse(P) N x, this form does
-    not cancel as the noise vanishes. ``factor`` and ``half`` (inverse(L) N x) may hold all rows, or
-    just one more than the bandwidth.
+    ``pairs`` number the ``columns`` of ``vectors``. Unlike x'Nx - x'N inverse(P) N x, this form
+    does not cancel as the noise vanishes. ``factor`` and ``half`` (inverse(L) N x) may hold all
+    rows, or just one more than the bandwidth.
     """
     rows, width = prior.shape[0], prior.shape[1] // 2
     q, n = np.empty((2 * width + 1, a.size)), np.empty((2 * width + 1, a.size))

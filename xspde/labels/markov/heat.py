@@ -10,9 +10,9 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.geometry.mesh import Mesh
-from xspde.inference import heat_slices
-from xspde.inference.heat_domains import Domain
-from xspde.inference.heat_modes import Points
+from xspde.inference.markov import heat_slices
+from xspde.inference.markov.heat_domains import Domain
+from xspde.inference.markov.heat_modes import Points
 from xspde.inference.summaries import SUMMARY_SIZE
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, read_recipe

@@ -12,8 +12,8 @@ from xspde.geometry.axes import longitude_axis
 from xspde.geometry.mesh import Mesh
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import KM_PER_DEGREE, known_points
-from xspde.inference.heat_domains import Domain, LineDomain, NetworkDomain, flat_sites
-from xspde.inference.heat_modes import Points
+from xspde.inference.markov.heat_domains import Domain, LineDomain, NetworkDomain, flat_sites
+from xspde.inference.markov.heat_modes import Points
 from xspde.labels import conventions as cf
 from xspde.labels.markov import common
 from xspde.labels.space import Space, as_dataset, find_space

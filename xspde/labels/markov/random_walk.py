@@ -9,9 +9,15 @@ import numpy as np
 import xarray as xr
 
 from xspde._types import Array
+from xspde.inference.markov.walk_fit import fit_pools
+from xspde.inference.markov.walk_series import (
+    Clock,
+    free_paths,
+    read_series,
+    sample_series,
+    smooth_series,
+)
 from xspde.inference.summaries import SUMMARY_SIZE
-from xspde.inference.walk_fit import fit_pools
-from xspde.inference.walk_series import Clock, free_paths, read_series, sample_series, smooth_series
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, read_recipe

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from xspde._types import Array
-from xspde.inference import walk_recursions as recursions
+from xspde.inference.markov import walk_recursions as recursions
 from xspde.inference.screening import screen
 from xspde.status import Status
 

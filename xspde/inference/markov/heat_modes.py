@@ -18,7 +18,7 @@ from scipy.linalg import blas, eigh, lapack
 from xspde._types import Array
 from xspde.geometry.elements import Elements
 from xspde.geometry.sites import Sites
-from xspde.inference.hyperparameters import Terms
+from xspde.inference.markov.hyperparameters import Terms
 from xspde.inference.precision import MaternPrecision
 from xspde.inference.readout import Readout
 from xspde.limits import require_memory

@@ -17,7 +17,7 @@ from scipy.special import erf
 
 from xspde._types import Array
 from xspde.geometry.triangulation import PlainLine
-from xspde.inference.hyperparameters import Terms
+from xspde.inference.markov.hyperparameters import Terms
 from xspde.inference.precision import MaternPrecision, operator_powers, structure_of
 from xspde.linalg.factor import Factor, Pattern
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from xspde._compile import kernel
 from xspde._types import Array
+from xspde.inference.markov.walk_recursions import likelihood_terms
+from xspde.inference.markov.walk_series import LARGEST_RATIO, Clock, Series, read_series
 from xspde.inference.summaries import STATISTICS, SUMMARY_SIZE, point_summary, summarise
-from xspde.inference.walk_recursions import likelihood_terms
-from xspde.inference.walk_series import LARGEST_RATIO, Clock, Series, read_series
 from xspde.models.base import Parameter, Prior
 from xspde.priors import Uniform
 from xspde.status import Status

@@ -11,8 +11,8 @@ from xspde.geometry.elements import Elements
 from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter, known_points
-from xspde.inference.heat_line import HeatGrid, LineField, Start
-from xspde.inference.heat_modes import Points, StationField
+from xspde.inference.markov.heat_line import HeatGrid, LineField, Start
+from xspde.inference.markov.heat_modes import Points, StationField
 from xspde.inference.precision import operator_power
 from xspde.inference.scales import Scale
 from xspde.limits import MAX_MESH_NODES, require_count, require_memory

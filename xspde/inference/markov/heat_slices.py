@@ -10,10 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde._types import Array
-from xspde.inference.heat_domains import Domain, LineDomain
-from xspde.inference.heat_line import LineField
-from xspde.inference.heat_modes import Points, StationField
-from xspde.inference.hyperparameters import Problem, Terms, coefficients, estimate, normal_summary
+from xspde.inference.markov.heat_domains import Domain, LineDomain
+from xspde.inference.markov.heat_line import LineField
+from xspde.inference.markov.heat_modes import Points, StationField
+from xspde.inference.markov.hyperparameters import (
+    Problem,
+    Terms,
+    coefficients,
+    estimate,
+    normal_summary,
+)
 from xspde.inference.scales import Scale
 from xspde.inference.screening import screen
 from xspde.inference.summaries import SUMMARY_SIZE, point_summary

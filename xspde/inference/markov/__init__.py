@@ -1,0 +1,1 @@
+"""The random walk and the heat equation, on bare arrays."""
