@@ -63,6 +63,14 @@ def test_chunks_change_nothing(ds, short_windows, no_compute, chunks):
     xr.testing.assert_allclose(refit.compute(), eager)
 
 
+def test_lazy_results_stream_to_zarr(ds, short_windows, tmp_path):
+    short_windows()
+    ds = ds.isel(time=slice(None, None, -1))
+    ds.chunk(time=25).spde.smooth(model=MODEL).to_zarr(tmp_path / "out", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "out", consolidated=False)
+    xr.testing.assert_identical(stored.load(), ds.spde.smooth(model=MODEL))
+
+
 def test_the_record_is_not_read_while_the_fit_runs(ds, short_windows):
     short_windows()
     events = []

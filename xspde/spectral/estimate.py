@@ -20,7 +20,8 @@ _BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
 # Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
-_WORTHWHILE_DRIFT, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 12
+# With gaps as well, it triples a cost that is already high.
+_WORTHWHILE_DRIFT, _WORTHWHILE_DRIFT_WITH_GAPS, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 0.04, 12
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
 _TRIAL_STEPS, _HARMLESS_SAG = 48, 0.02
 
@@ -116,7 +117,8 @@ class Estimator:
         if still:
             rest = self._fit(short, dict(best.stated) | still, best.values, None, best.opened)
             gain = best.summit.height - rest.summit.height
-            if gain < max(_WORTHWHILE_DRIFT * best.objective.size, 10):
+            worthwhile = _WORTHWHILE_DRIFT if self.share == 1 else _WORTHWHILE_DRIFT_WITH_GAPS
+            if gain < max(worthwhile * best.objective.size, 10):
                 best = rest
         return self._fit(records, best.stated, best.values, tolerance)
 

@@ -46,8 +46,7 @@ def simulate(
         layout = find_layout(ds, name, coords, geometry, model.periodic)
         array = _draws(ds, layout, model, [stream, zlib.crc32(str(name).encode())])
         array = array if is_lazy else source.compute([array], "simulate")[0]
-        if not np.array_equal(layout.step_of, np.arange(layout.times.size)):
-            array = array[..., layout.step_of, :, :]
+        array = source.in_order(array, layout.step_of)
         values = xr.Variable(layout.dims, array)
         field = ds.assign(field=values)["field"] if name is None else ds[name]
         parts.append(labelled_field(field, values, None, layout.space.carried(ds)))

@@ -200,8 +200,7 @@ class _Plan:
 
     def labelled(self, array: Any) -> xr.Dataset:
         layout, time = self.layout, self.layout.time
-        if not np.array_equal(self.position, np.arange(self.wanted.size)):
-            array = array[..., self.position, :, :]
+        array = source.in_order(array, self.position)
         field, carried = self.ds[self.name], layout.space.carried(self.ds)
         replaced: tuple[Hashable, ...] = ()
         if self.request.times is not None:

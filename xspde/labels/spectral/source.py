@@ -21,13 +21,14 @@ from xspde.labels.spectral.windows import window_length
 from xspde.labels.tasks import progress_bar
 from xspde.limits import require_memory
 from xspde.spectral.objective import Record
+from xspde.spectral.sphere import table_bytes
 from xspde.status import Status
 
 Span = tuple[int, int]
 # For the field, each covariate and any initial state: the pieces of one run of steps.
 Pieces = Sequence[Sequence[Array]]
 
-_WORKING_COPIES = 7
+_WORKING_COPIES = 10
 
 
 def new_name(verb: str) -> str:
@@ -38,8 +39,13 @@ def inputs_of(
     ds: xr.Dataset, name: Hashable, layout: Layout, covariates: Sequence[Hashable], initial: Any
 ) -> list[xr.Variable]:
     """The field, its covariates and then any initial state, once they are known to fit."""
-    steps = min(window_length(layout.lattice.size), layout.times.size)
-    require_memory(8 * _WORKING_COPIES * steps * layout.lattice.size, "One window of this record")
+    lattice = layout.lattice
+    needed = (
+        8 * _WORKING_COPIES * min(window_length(lattice.size), layout.times.size) * lattice.size
+    )
+    if lattice.latitudes is not None:
+        needed += table_bytes(lattice.latitudes, lattice.shape[1])
+    require_memory(needed, "One window of this record")
     variables = [ds.variables[name]]
     variables += [companion(ds, other, "covariate", layout.dims) for other in covariates]
     if initial is not None:
@@ -160,6 +166,14 @@ def array_of(
 ) -> Any:
     graph = HighLevelGraph.from_collections(name, dict(tasks), dependencies=inputs)
     return da.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0,) * len(chunks)))
+
+
+def in_order(array: Any, steps: Array) -> Any:
+    """The ``steps`` of (..., time, y, x). Chunks are made equal, or Zarr would not take them."""
+    sizes = [max(chunks) for chunks in array.chunks] if isinstance(array, da.Array) else None
+    if not np.array_equal(steps, np.arange(array.shape[-3])):
+        array = array[..., steps, :, :]
+    return array if sizes is None else array.rechunk(sizes, method="tasks")
 
 
 def compute(arrays: Sequence[Any], verb: str) -> Sequence[Array]:
