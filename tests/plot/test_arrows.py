@@ -63,6 +63,15 @@ def test_only_grid_relative_winds_follow_a_rotated_grid():
     assert np.ptp(angles(blowing(cordex(), 1, 0).spde.plot.wind())) > 30
 
 
+def test_grid_relative_winds_are_not_drawn_against_another_grid():
+    ds = blowing(cordex(), 1, 2, ("x_wind", "y_wind"))
+    with pytest.warns(UserWarning, match="constant"):
+        fit = ds.spde.fit(["x_wind", "y_wind"])
+    assert ds.spde.predict(fit, at=ds.isel(rlon=slice(4))).spde.plot.wind().N > 0
+    with pytest.raises(ValueError, match="another grid"):
+        ds.spde.predict(fit, at={"lon": [10, 11], "lat": [50, 51]}).spde.plot.wind()
+
+
 def test_arrows_are_thinned_and_skip_gaps():
     ds = blowing(regular(np.arange(0, 20, 0.25), np.arange(0, 20, 0.25)), 1, 1)
     assert ds.spde.plot.wind(arrows=10).N == 100

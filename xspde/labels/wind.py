@@ -31,6 +31,9 @@ class NoWindError(ValueError):
     """The data hold no pair of wind components."""
 
 
+OTHER_GRID = "xspde_relative_to_grid"
+
+
 @dataclass(frozen=True)
 class Wind:
     """If ``grid_relative``, the components run along the grid's axes and not east and north."""
@@ -61,6 +64,13 @@ def find_wind(ds: xr.Dataset, u: Hashable | None = None, v: Hashable | None = No
             "convert one of them."
         )
     return Wind(u, v, _is_grid_relative(u, first))
+
+
+def moved_off_grid(field: xr.DataArray, grid: tuple[Hashable, ...]) -> xr.DataArray:
+    """Mark a u that is relative to ``grid``, so that it is not drawn against another one."""
+    if not _is_grid_relative(field.name, field.variable):
+        return field
+    return field.assign_attrs({OTHER_GRID: ", ".join(map(str, grid))})
 
 
 def _plain_units(variable: xr.Variable) -> str:

@@ -13,7 +13,7 @@ from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.space import Space, as_dataset, find_space
-from xspde.labels.wind import find_wind
+from xspde.labels.wind import OTHER_GRID, find_wind
 from xspde.plot.arrows import Arrows
 from xspde.plot.canvas import Canvas
 from xspde.plot.cells import Cells
@@ -65,6 +65,11 @@ def wind(
     if arrows < 1:
         raise ValueError(f"arrows= is the number of arrows across the map, not {arrows!r}.")
     found = find_wind(ds, u, v)
+    if grid := ds[found.u].attrs.get(OTHER_GRID):
+        raise ValueError(
+            f"These winds run along the axes of another grid ({grid}), so their arrows would point "
+            "the wrong way. Map them on that grid, or turn them to east and north before fitting."
+        )
     space = find_space(ds, found.u, coords)
     if space.pair.y is None:
         raise ValueError("Wind vectors need two horizontal coordinates: name them with coords=.")

@@ -24,6 +24,7 @@ from xspde.labels.space import Space, as_dataset
 from xspde.labels.spatial import inputs
 from xspde.labels.spatial.fitting import STORED, UNSHARED_SLICES
 from xspde.labels.spatial.inputs import COVARIATE, FIELD, FieldGroup
+from xspde.labels.wind import moved_off_grid
 from xspde.limits import MAX_SITES, require_count
 
 # The dimension of a task's results for one slice.
@@ -179,9 +180,13 @@ def outcomes(
         ]
         values = xr.Variable((*loop, ROW, *target.dims), map_slices(job, arguments, loop))
         replaced = () if target is space else (*space.dims, *space.variables)
+        is_turned = not (space.frame == "geographic" and space.sites.rectilinear) and (
+            target.pair.names != space.pair.names or target.dims != space.dims
+        )
         for index, name in enumerate(group.names):
             own = values.isel({FIELD: index})
-            yield Outcome(own, data[name], target, target.carried(source), replaced)
+            field = moved_off_grid(data[name], space.pair.names) if is_turned else data[name]
+            yield Outcome(own, field, target, target.carried(source), replaced)
 
 
 def _same_slices(source: xr.Dataset, data: xr.Dataset, dims: Mapping[Hashable, int]) -> xr.Dataset:
