@@ -16,6 +16,7 @@ class Status(IntEnum):
     FILL_VALUES_IGNORED = 7
     COLLINEAR_COVARIATES = 8
     OUTSIDE_SUPPORT = 9
+    INSIDE_BARRIER = 10
 
 
 EXPLANATIONS = {
@@ -36,6 +37,10 @@ EXPLANATIONS = {
     ),
     Status.COLLINEAR_COVARIATES: (
         "a covariate is constant, or a combination of the others, where there are data: drop it"
+    ),
+    Status.INSIDE_BARRIER: (
+        "nearly all the data lie inside the barrier, where the range is a tenth of that reported: "
+        "the mask should be true where the field cannot pass"
     ),
     Status.OUTSIDE_SUPPORT: (
         "a value is impossible under the likelihood, and its slice was left out. Gamma needs "

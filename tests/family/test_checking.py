@@ -146,3 +146,13 @@ def test_wind_speed_has_the_rice_distribution():
     assert speed["wind_speed"].attrs["standard_name"] == "wind_speed"
     with pytest.raises(ValueError, match="lacks 'v10'"):
         ds.spde.predict_wind_speed(fit.sel(variable=["u10"]))
+
+
+def test_a_pole_is_scored_once_as_its_mean():
+    lon, lat = np.arange(0, 360, 30.0), np.linspace(90, -90, 7)
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(7, 12)), {"lat": lat, "lon": lon})
+    level = data.where(abs(data.lat) < 90, data.mean("lon"))
+    fit = level.spde.fit(model=xspde.Matern(9000, 2), likelihood=xspde.Gaussian(0.01))
+    wavy, flat = (one.spde.cross_validate(fit) for one in (data, level))
+    xr.testing.assert_allclose(wavy, flat)
+    assert flat["field"].count() == 5 * 12 + 2

@@ -16,6 +16,7 @@ import xspde
 from xspde import priors
 from xspde.geometry.sites import Sites
 from xspde.geometry.triangulation import Triangulation
+from xspde.inference.general.responses import response_of
 
 FILES = ("vertices", "triangles")
 RANGE, SIGMA, SHAPE = priors.PCRange(1), priors.PCSd(3), priors.PCSd(-np.log(0.05) / 0.01)
@@ -196,3 +197,18 @@ def test_a_constant_slice_gets_its_evident_value(likelihood, value, predicted):
     result = data.spde.predict(fit)
     np.testing.assert_allclose(result["f"], predicted, atol=1e-12)
     assert result["f_sd"].max() < 1e-12
+
+
+def test_the_logistic_normal_moments_match_quadrature():
+    mean, sd = np.array([[-30, -8, -1, 0.3, 4, -6], [20, 1, 1.99, 2.01, 6, 0.01]])
+    z = np.linspace(-9, 9, 40001)[:, None]
+    p, weights = expit(mean + sd * z), scipy.stats.norm.pdf(z[:, 0]) * (z[1] - z[0])
+    ours = response_of(xspde.Binomial()).moments(mean, sd**2)
+    np.testing.assert_allclose(ours, [weights @ p, weights @ (p - weights @ p) ** 2], rtol=1e-3)
+
+
+def test_a_sharp_wet_and_dry_map_is_fitted():
+    wet = exact.grid_field(1, (16, 18), 12.0, 0.0, 2.0) > 5
+    fit = wet.spde.fit(likelihood=xspde.Binomial())
+    assert fit["status"] == 0
+    assert abs(wet.spde.predict(fit)["f"] - wet).mean() < 0.05

@@ -7,6 +7,7 @@ import xarray as xr
 
 import xspde
 from xspde import priors
+from xspde.inference.general import starts
 
 
 def interval(fit, name):
@@ -123,3 +124,23 @@ def test_a_global_grid_gives_back_a_simulated_smoothness():
     assert fit["status"] == 0
     assert fit["smoothness"].item() == pytest.approx(1.5, abs=0.1)
     assert abs(data.spde.predict(fit)["field"] - data["field"]).max() < 0.05
+
+
+@pytest.mark.parametrize("as_points", [False, True])
+def test_starting_from_a_window_changes_nothing(monkeypatch, as_points):
+    data = exact.grid_field(1, (24, 26)).isel(time=0).where(lambda d: d.x + d.y > 8)
+    if as_points:
+        data = exact.point_field(exact.positions(*np.meshgrid(data.x, data.y)), data.values.ravel())
+    model = xspde.Matern(anisotropy=None, direction=0)
+    whole = data.spde.fit(model=model)["posterior"]
+    monkeypatch.setattr(starts, "_LARGE", 0)
+    monkeypatch.setattr(starts, "_WINDOW", 150)
+    moved = abs(data.spde.fit(model=model)["posterior"] - whole).sel(statistic="median")
+    assert (moved <= 0.2 * whole.sel(statistic="sd")).all()
+
+
+def test_a_tiny_grid_with_many_parameters_converges():
+    data = exact.grid_field(3, (5, 9), 6.0, 0.05, 2.5)
+    fit = data.spde.fit(model=xspde.Matern(smoothness=None, anisotropy=None))
+    assert fit["posterior"].notnull().all()
+    assert (fit["smoothness"] > 1.5).all()

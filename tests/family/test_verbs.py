@@ -77,6 +77,11 @@ def test_a_constant_covariate_of_the_range_is_named(ds):
     assert fit["range"].isnull().all()
 
 
+def test_an_inverted_barrier_is_named(ds):
+    with pytest.warns(xspde.XspdeWarning, match="inside_barrier"):
+        ds.isel(time=0).assign(wall=~ds["wall"]).spde.fit("f", model=xspde.Matern(barrier="wall"))
+
+
 def test_units_and_offsets_change_nothing(ds):
     model = xspde.Matern(smoothness=None, sigma_covariates="land")
     one = ds[["f", "land"]].isel(time=0)

@@ -88,7 +88,7 @@ def _lattice_cells(lattice: Lattice) -> tuple[Array, list[Array]]:
     if on_sphere:
         ring, secant = np.cos(y[:-1] + height / 2), ~lattice.pole_rows / np.cos(y)
     ends = np.column_stack([secant[:-1], secant[1:]])
-    is_clear = ends.all(axis=1)[:, None, None]
+    is_clear = np.reshape(ends.all(axis=1), (-1, 1, 1))
     blended_x = width[:, None, None] * (np.eye(2) / 2 - _DIFFERENCE / 12)
     blended_y = height[:, None, None] * (
         ends[:, None] * np.eye(2) / 2 - is_clear * _DIFFERENCE / 12 / ring[:, None, None]

@@ -1,7 +1,7 @@
 """A mesh whose operator is stretched, varies in range, is cut by a barrier or is pinned at its rim.
 
-A local range is a change of metric (Lindgren, Rue and Lindström 2011, section 3.4). On a surface
-that rescales the mass alone, and leaves the field continuous and its variance nearly even.
+A local range is a change of metric. On a surface that rescales the mass alone, and
+leaves the field continuous and its variance nearly even.
 """
 
 from dataclasses import dataclass, replace

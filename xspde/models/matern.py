@@ -1,11 +1,10 @@
 """The Matérn field."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
-
-import numpy as np
 
 from xspde.models.base import Model, Parameter, Prior, check_name, check_parameter
 from xspde.models.stationary import Stationary
@@ -127,7 +126,7 @@ def _pairs(field: str, given: Any) -> tuple[tuple[str, Parameter], ...]:
         _check_signed(field, value)
         if value is not None and not isinstance(value, Prior):
             value = float(value) if getattr(value, "shape", None) == () else value
-            if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(value):
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
                 raise TypeError(
                     f"In Matern({field}=...), the coefficient of {name!r} is a finite number, a "
                     f"prior or None, not {value!r}."

@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import LogLocator
 
 from xspde._types import Array
 from xspde.inference.general import terms
@@ -52,7 +53,8 @@ def variogram(
     curves = variograms(
         space.sites,
         residuals,
-        *(at_sites(_local(ds, fit, recipe, space, of)) for of in ("range", "sigma")),  # type: ignore[call-arg]
+        at_sites(_local(ds, fit, recipe, space, "range")),
+        at_sites(_local(ds, fit, recipe, space, "sigma")),
         at_sites(
             cf.require_variable(ds, noise) if isinstance(noise, str) else fit["noise_sd"].variable
         ),
@@ -70,6 +72,9 @@ def variogram(
     ax.set_ylabel(with_units("semivariance", units and f"({units})²"))
     selection = selection_title(ds[name])
     ax.set_title(plain(name) + (f", {selection}" if selection else ""), fontsize="medium")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     ax.grid(alpha=0.3)
     ax.legend(frameon=False)
     return ax

@@ -116,7 +116,7 @@ def conditionals(
             logs = [
                 math.log(p.values["range"]) + terrain.log_typical("range", p.values) for p in points
             ]
-            level = problem.mesh_level(math.exp(np.dot([p.weight for p in points], logs)))
+            level = problem.mesh_level(math.exp(np.dot([p.weight for p in points], np.array(logs))))
         if level not in families:
             families[level] = Family(problem, terrain, level)
         family = families[level]

@@ -20,7 +20,7 @@ def exceedance(
     """The probability that ``sign`` times the excess is positive and, given ``joint``, the region.
 
     The region is the largest set of the most probable points that all exceed at once with that
-    probability (Bolin and Lindgren 2015), as counted in posterior draws.
+    probability, as counted in posterior draws.
     """
     level = threshold if slice_.response is None else slice_.response.link(np.array(threshold))
     probability = np.zeros(1)

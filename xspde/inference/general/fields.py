@@ -21,7 +21,7 @@ from xspde.inference.precision import MaternPrecision, structure_of
 from xspde.inference.readout import Readout, noise_floor
 from xspde.inference.regression import clean_covariates
 from xspde.inference.separable_engine import SeparableEngine
-from xspde.inference.sparse_engine import SparseEngine, SparseSystem
+from xspde.inference.sparse_engine import SparseEngine, SparseSystem, require_sparse_memory
 from xspde.inference.spatial_problem import SpatialProblem
 from xspde.inference.zonal_system import ZonalSystem
 from xspde.linalg.factor import Pattern
@@ -30,7 +30,7 @@ from xspde.models.matern import Matern
 # The local range and sigma stay within e to this power of the typical ones.
 _MOST_LOG_FACTOR = 8.0
 _KEPT_MESHES = 2
-# Inside a barrier the range is this much shorter, as in Bakka et al. (2019).
+# A short range inside a barrier keeps the variance of its islands near sigma².
 BARRIER_REACH, _LEAST_CELLS_IN_A_BASIN = 0.1, 4.5
 
 
@@ -101,7 +101,8 @@ class Family:
         """One that holds for every field with this whole part of alpha."""
         key = precision.whole, precision.components
         if key not in self._patterns:
-            places = [self.problem.sites] + [self.problem.targets] * bool(self.problem.targets)
+            require_sparse_memory(precision)
+            places = filter(None, (self.problem.sites, self.problem.targets))
             rows = sp.vstack([structure_of(self.elements.projector(p, 2.0)) for p in places], "csr")
             rows.resize(rows.shape[0], precision.components * self.elements.size)
             self._patterns[key] = precision.pattern_with(rows)
@@ -110,6 +111,7 @@ class Family:
     def _precision(self, values: Values) -> MaternPrecision:
         elements: Elements = self.elements
         if not terms.has_plain_operator(self.model):
+            require_sparse_memory(MaternPrecision(elements, values["smoothness"], self.model.order))
             reach = self.terrain.factor("range", values, self._range_covariates)
             if self._side is not None:
                 reach = reach * np.where(self._side, BARRIER_REACH, 1.0)

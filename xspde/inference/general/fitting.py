@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from xspde.status import Status
 # With more observations than the first, the parameters' spread adds nothing to a prediction's.
 # With more than the second, their posterior is taken to be normal in the search's coordinates.
 _MANY, _VERY_MANY = 2500, 30_000
+_FEWEST_DRAWS = 20  # in effect, once they are weighted
 _SCALE_SCORES = np.linspace(-7, 9, 49)
 
 
@@ -63,7 +65,9 @@ def fit_block(
         elif data:
             prepared[number] = unit, data
     advance(len(values) - len(prepared))
-    starts = guesses(problem, [unit for unit, _ in prepared.values()], lambda: advance(0))
+    starts = guesses(
+        problem, [unit for unit, _ in prepared.values()], _fit_stationary, lambda: advance(0)
+    )
     for (number, (unit, data)), guess in zip(prepared.items(), starts, strict=True):
         try:
             with np.errstate(all="ignore"):
@@ -78,6 +82,14 @@ def fit_block(
             results.status[number] = status
         advance(1)
     return results
+
+
+def _fit_stationary(
+    problem: SpatialProblem, values: Array, covariates: Array, advance: Callable[[int], None]
+) -> Results:
+    known = np.ones((1, 1, problem.sites.size))
+    terrain = Terrain(problem.spec.model, known[0, :0])
+    return fit_block(problem, terrain, values, covariates, known, advance)
 
 
 def _prepare(
@@ -97,12 +109,14 @@ def _prepare(
     if response is not None and seen.sum() > spare and np.ptp(working[seen]) == 0:
         is_extreme = abs(working[seen][0]) == 700  # no events at all: there is no finite mode
         if is_extreme and spec.model.intercept is None:
-            unit = Unit(**vars(unit) | {"status": Status.CONSTANT})
+            unit = replace(unit, status=Status.CONSTANT)
     status = unit.status if fault == Status.OK or unit.status == Status.CONSTANT else fault
     if not is_usable(unit):
         return unit, [], unit.status if status == Status.FILL_VALUES_IGNORED else status
     if terrain.is_empty:
         return unit, [], Status.TOO_FEW_VALUES
+    if terrain.barrier is not None and (terrain.barrier >= 0.5)[seen.any(axis=0)].mean() > 0.9:
+        status = Status.INSIDE_BARRIER
     for names in terrain.names.values():
         if rows := [terrain.at_sites[name] for name in names if name in free]:
             table = np.ma.compress_cols(np.ma.masked_invalid(rows))
@@ -160,6 +174,8 @@ class _UnitFit:
         log_weights += hyper.log_singularity(points)
         total = np.logaddexp.reduce(log_weights)
         weights = np.exp(log_weights - total)
+        if not (weights**2).sum() < 1 / _FEWEST_DRAWS:
+            return Status.NOT_CONVERGED
         draws = self._table(points, outputs, normals[size:])[0]
         best = self._table(mode[:, None], at_mode)[0]
         if "direction" in draws and self._spec.model.direction is None:

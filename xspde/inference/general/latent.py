@@ -15,7 +15,7 @@ import numpy as np
 from xspde._types import Array
 from xspde.inference.general.fields import Field
 from xspde.inference.general.observations import Batch
-from xspde.inference.general.responses import SCORES, WEIGHTS, Response
+from xspde.inference.general.responses import Response
 
 _MOST_STEPS, _TOLERANCE, _LEAST_CURVATURE = 80, 2e-5, 1e-8
 
@@ -181,14 +181,14 @@ class Laplace:
         gradient zero, as in R-INLA's default correction.
         """
         self._etas, stand_ins, _, linear = self._newton(field, self._etas, self._slopes(shape))
-        sds = []
+        variances = []
         for batch in stand_ins:
             variance = Conditioning(field, batch, 1.0).moments(batch.design[0], linear)[1]
-            sds.append(np.sqrt(variance[batch.observed]))
+            variances.append(variance[batch.observed])
 
         def expected(index: int, eta: Array) -> tuple[Array, Array]:
-            gradient, curvature = self._slopes(shape)(index, eta + SCORES[:, None] * sds[index])
-            return WEIGHTS @ gradient, WEIGHTS @ curvature
+            y, known = self._observed[index]
+            return self._response.expected_slopes(eta, variances[index], y, known, shape)
 
         means, _, _, moved = self._newton(field, self._etas, expected)
         for index, (batch, eta) in enumerate(zip(stand_ins, means, strict=True)):
@@ -217,8 +217,10 @@ class Laplace:
                 for batch, columns, eta in zip(stand_ins, smoothed, etas, strict=True)
             ]
             # Far from the mode a full step overshoots. A limit that tightens cannot cycle.
-            limit = 3 * 0.95**step
-            etas = [eta + c.clip(-limit, limit) for eta, c in zip(etas, changes, strict=True)]
+            limits = (
+                0.95**step * np.maximum(3, np.abs(eta - self._data[0].offset) / 2) for eta in etas
+            )
+            etas = [e + c.clip(-m, m) for e, c, m in zip(etas, changes, limits, strict=True)]
             largest = np.abs(np.concatenate(changes)).max(initial=0)
             if largest < _TOLERANCE * (1 if step < 10 else 100):  # rounding may bar the first
                 return etas, stand_ins, sums, linear

@@ -100,7 +100,10 @@ def find_peak(
         root = np.linalg.cholesky(precision)
         inverse = np.linalg.inv(root)
         ratios, axes = np.linalg.eigh(inverse @ (measured - model.hessian[..., 0]) @ inverse.T)
-        is_to_scale = bool(((ratios > 0.2) & (ratios < 5)).all())
+        # A density that is trusted over several sds is as good through a stencil of the wrong size.
+        is_to_scale = bool(
+            (np.abs(np.log(ratios.clip(1e-9))) < (3.2 if tolerance > 2 else 1.6)).all()
+        )
         ratios = np.maximum(np.abs(ratios), 1 / 25)
         half = (root @ axes * np.sqrt(ratios)).T
         model.hessian[..., 0] = -half.T @ half
@@ -157,12 +160,12 @@ def _fit_quadratic(
     except FloatingPointError:
         return None, seen[0]
 
-    inverse, (i, j) = np.linalg.inv(basis), np.triu_indices(x.size)
+    inverse, (rows, columns) = np.linalg.inv(basis), np.triu_indices(x.size)
     z = np.array([inverse @ (point - x) for point, _ in seen[1:]])
     rises = np.array([outputs - here for _, outputs in seen[1:]])
-    solved = np.linalg.lstsq(np.hstack([z, z[:, i] * z[:, j]]), rises, rcond=1e-6)[0]
+    solved = np.linalg.lstsq(np.hstack([z, z[:, rows] * z[:, columns]]), rises, rcond=1e-6)[0]
     upper = np.zeros((x.size, x.size, here.size))
-    upper[i, j] = solved[x.size :]
+    upper[rows, columns] = solved[x.size :]
     hessian = np.einsum("ia,ijo,jb->abo", inverse, upper + upper.swapaxes(0, 1), inverse)
     model = Quadratic(x, here, inverse.T @ solved[: x.size], hessian)
     return model, max(seen, key=lambda pair: pair[1][0])

@@ -11,7 +11,7 @@ from xspde.inference.general.responses import response_of
 from xspde.inference.general.terms import has_common_noise
 from xspde.inference.regression import Unit, clean, clean_covariates
 from xspde.inference.screening import screen
-from xspde.models.likelihoods import Gamma, Gaussian
+from xspde.models.likelihoods import Binomial, Gaussian, Poisson
 from xspde.status import Status
 
 # A known noise sd is raised to this share of the data's spread, which double precision can carry.
@@ -46,19 +46,16 @@ def screened(
     likelihood, readout = family.problem.spec.likelihood, family.readout
     response = response_of(likelihood)
     known = np.broadcast_to(clean_covariates(known), values.shape)
-    if response is None:
-        cleaned, covariates, status = clean(values, covariates, readout)
-        is_impossible = known < 0
-    else:  # equal counts at one place are not copies, so `clean` gives only its status
-        _, covariates, status = clean(values, covariates, readout)
+    cleaned, covariates, status = clean(values, covariates, readout)
+    if is_count := isinstance(likelihood, Poisson | Binomial):  # equal counts need not be copies
         cleaned = np.array([screen(one, 1)[0] for one in values])
         cleaned[np.isinf(cleaned).any(axis=1)] = np.nan
         cleaned = np.where(np.isnan(covariates).any(axis=1) | ~readout.known, np.nan, cleaned)
-        is_impossible = ~response.is_possible(cleaned, known)
+    is_impossible = known < 0 if response is None else ~response.is_possible(cleaned, known)
     cleaned = np.where(np.isnan(known) | ~family.terrain.usable, np.nan, cleaned)
     if (spoilt := (is_impossible & ~np.isnan(cleaned)).any(axis=1)).any():
         cleaned[spoilt], status = np.nan, Status.OUTSIDE_SUPPORT
-    if response is not None and not isinstance(likelihood, Gamma):
+    if is_count:
         cleaned = np.where(known > 0, np.abs(np.round(cleaned)), np.nan)
 
     is_weighted = bool(family.terrain.names["sigma"]) or not has_common_noise(likelihood)

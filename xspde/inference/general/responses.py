@@ -6,14 +6,16 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, gammaln, logit
+from scipy.special import expit, gammaln, logit, ndtr
 
 from xspde._types import Array
 from xspde.models.base import Likelihood
 from xspde.models.likelihoods import Binomial, Gamma, Poisson
 
-SCORES, WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-WEIGHTS = WEIGHTS / WEIGHTS.sum()
+_SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_LOGISTIC_STEP = 0.75
+_LOGISTIC = _LOGISTIC_STEP * np.arange(-30, 31)
 # Counts may have been stored as float32, or packed.
 _WHOLE = 1e-2
 
@@ -50,12 +52,33 @@ class Response(ABC):
         """The log density's derivative in eta, and minus its second derivative."""
 
     @abstractmethod
+    def expected_slopes(
+        self, eta: Array, variance: Array, y: Array, known: Array, shape: float
+    ) -> tuple[Array, Array]:
+        """The means of `slopes` over a normal spread around eta."""
+
+    @abstractmethod
     def draw(self, rng: np.random.Generator, eta: Array, known: Array, shape: float) -> Array:
         """An observation for each eta."""
 
 
 def _is_count(values: Array) -> Array:
     return (values > -_WHOLE) & (np.abs(values - np.round(values)) <= _WHOLE)
+
+
+def _logistic_normal(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The mean and variance of p, the logistic function of a normal, and the mean of p (1 - p)."""
+    sd = np.sqrt(variance)
+    values = expit(mean + _SCORES[:, None] * sd)
+    first = _WEIGHTS @ values
+    spread, slope = _WEIGHTS @ (values - first) ** 2, _WEIGHTS @ (values * (1 - values))
+    # To a wide normal the logistic function is a step, so the two change places in the integral.
+    wide, masses = sd > 2, _LOGISTIC_STEP * expit(_LOGISTIC) * expit(-_LOGISTIC)
+    scores = (mean[wide] - _LOGISTIC[:, None]) / sd[wide]
+    first[wide] = masses @ ndtr(scores) / masses.sum()
+    slope[wide] = masses @ np.exp(-(scores**2) / 2) / (sd[wide] * np.sqrt(2 * np.pi))
+    spread[wide] = np.maximum(first * (1 - first) - slope, 0)[wide]
+    return first, spread, slope
 
 
 class _Poisson(Response):
@@ -72,6 +95,11 @@ class _Poisson(Response):
         mean = known * np.exp(eta)
         return y - mean, mean
 
+    def expected_slopes(
+        self, eta: Array, variance: Array, y: Array, known: Array, shape: float
+    ) -> tuple[Array, Array]:
+        return self.slopes(eta + variance / 2, y, known, shape)
+
     def draw(self, rng: np.random.Generator, eta: Array, known: Array, shape: float) -> Array:
         return rng.poisson(np.minimum(known * np.exp(eta), 1e15))
 
@@ -84,9 +112,7 @@ class _Binomial(Response):
         return expit(eta)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        values = expit(mean + SCORES[:, None] * np.sqrt(variance))
-        first = WEIGHTS @ values
-        return first, WEIGHTS @ (values - first) ** 2
+        return _logistic_normal(mean, variance)[:2]
 
     def is_possible(self, y: Array, known: Array) -> Array:
         return _is_count(y) & _is_count(known) & (y <= known + _WHOLE)
@@ -101,6 +127,12 @@ class _Binomial(Response):
     def slopes(self, eta: Array, y: Array, known: Array, shape: float) -> tuple[Array, Array]:
         mean = known * expit(eta)
         return y - mean, mean * expit(-eta)
+
+    def expected_slopes(
+        self, eta: Array, variance: Array, y: Array, known: Array, shape: float
+    ) -> tuple[Array, Array]:
+        mean, _, slope = _logistic_normal(eta, variance)
+        return y - known * mean, known * slope
 
     def draw(self, rng: np.random.Generator, eta: Array, known: Array, shape: float) -> Array:
         return rng.binomial(np.round(known).astype(np.int64), expit(eta))
@@ -120,6 +152,11 @@ class _Gamma(Response):
     def slopes(self, eta: Array, y: Array, known: Array, shape: float) -> tuple[Array, Array]:
         scaled = shape * y * np.exp(-eta)
         return scaled - shape, scaled
+
+    def expected_slopes(
+        self, eta: Array, variance: Array, y: Array, known: Array, shape: float
+    ) -> tuple[Array, Array]:
+        return self.slopes(eta - variance / 2, y, known, shape)
 
     def draw(self, rng: np.random.Generator, eta: Array, known: Array, shape: float) -> Array:
         return rng.gamma(shape, np.exp(eta) / shape)

@@ -1,13 +1,17 @@
 """Where a search begins: at fits of the plain Gaussian model, whose lattice search is global."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from xspde._types import Array
+from xspde.geometry.sites import Sites, embed
 from xspde.inference import matern_fit
 from xspde.inference.general.hyperparameters import stated
 from xspde.inference.general.terms import Values
+from xspde.inference.matern_results import Results
 from xspde.inference.regression import Unit
 from xspde.inference.spatial_problem import SpatialProblem, Spec, fixed
 from xspde.inference.summaries import STATISTICS
@@ -16,55 +20,92 @@ from xspde.models.matern import Matern
 
 # The gain in log evidence for each observation at which the smoother of two fits is taken whole.
 _DECISIVE = 0.12
+# A mesh of more nodes than the first starts from a window of about the second's sites.
+_LARGE, _WINDOW = 30_000, 8000
+
+# It fits ``(units, slices, sites)`` values and their covariates under a stationary Gaussian model.
+Fit = Callable[[SpatialProblem, Array, Array, Callable[[int], None]], Results]
 
 
 def guesses(
-    problem: SpatialProblem, units: Sequence[Unit], tick: Callable[[], None]
+    problem: SpatialProblem, units: Sequence[Unit], free_fit: Fit, tick: Callable[[], None]
 ) -> list[Values]:
-    """A typical range and sigma, a smoothness, a noise sd and a shape for each unit."""
+    """A typical range and sigma, a smoothness, a noise sd and a shape for each unit.
+
+    ``free_fit`` estimates the smoothness too.
+    """
     spec, half = problem.spec, problem.elements.dimension / 2
     given = {name: fixed(value) for name, value in stated(spec).items()}
     if not units or None not in given.values():
         return [dict.fromkeys(("range", "sigma", "smoothness", "noise_sd"), 1.0)] * len(units)
+
+    def fitted(
+        chosen: Sequence[Unit], smoothness: float | None, sites: Sites, kept: Array | slice
+    ) -> Array:
+        """Each unit's range, sigma, smoothness, noise sd and log evidence."""
+        known_range = None if spec.model.range_covariates else given["range"]
+        model = Matern(known_range, None, smoothness, fixed(spec.model.intercept))
+        plain = Spec(model, Gaussian(), covariates_vary=spec.covariates_vary)
+        results = (free_fit if smoothness is None else matern_fit.fit_block)(
+            SpatialProblem(plain, sites, problem.elements if sites is problem.sites else None),
+            np.array([unit.values[:, kept] for unit in chosen]),
+            np.array(
+                [u.covariates[..., kept] for u in chosen[: None if plain.covariates_vary else 1]]
+            ),
+            lambda count: tick(),
+        )
+        medians = results.summary[:, :4, STATISTICS.index("median")]
+        return np.column_stack([medians, results.log_evidence])
+
+    found = np.full((len(units), 4), np.nan)
+    if problem.elements.size > _LARGE and problem.sites.size > 2 * _WINDOW:
+        for number, unit in enumerate(units):
+            if problem.discretised().zonal is None or np.isnan(unit.values).any():
+                window = _window(problem.sites, np.isfinite(unit.values).sum(axis=0) > 0)
+                found[number] = fitted([unit], given["smoothness"], *window)[0, :4]
+
     # Whole powers of the operator are several times cheaper than fractions.
     powers = [2 * half, 2 * half + 1]
     if given["smoothness"] is not None:
-        powers = [np.clip(round(given["smoothness"] + half), 2 * half, 3)]
-    fits = np.array([_plain_fits(problem, units, float(power - half), tick) for power in powers])
-
-    found = []
-    for unit, (rough, smooth) in zip(units, fits[[0, -1]].swapaxes(0, 1), strict=True):
-        gain = (smooth[-1] - rough[-1]) / np.count_nonzero(~np.isnan(unit.values))
-        share = np.clip(0.5 + 0.5 * np.nan_to_num(gain) / _DECISIVE, 0.1, 0.9)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            blend = rough[:4] ** (1 - share) * smooth[:4] ** share
-        fallback = [problem.diameter / 5, unit.scale, powers[0] - half, unit.scale / 3]
-        practical_range, sigma, smoothness, noise_sd = np.where(blend > 0, blend, fallback)
-        if not isinstance(spec.likelihood, Gaussian):
-            practical_range = np.clip(
-                practical_range, 4 * np.median(problem.edges), problem.diameter
-            )
-            sigma = np.clip(sigma, 0.2, 3)
-        found.append({
-            "range": practical_range, "sigma": sigma, "smoothness": smoothness,
-            "noise_sd": noise_sd, "shape": np.clip(noise_sd**-2, 0.5, 1e4),
-        })  # fmt: skip
-    return found
+        powers = [min(max(round(given["smoothness"] + half), 2 * half), 3)]
+    if (rest := np.flatnonzero(np.isnan(found).any(axis=1))).size:
+        chosen = [units[number] for number in rest.tolist()]
+        fits = [fitted(chosen, power - half, problem.sites, slice(None)) for power in powers]
+        counts = np.array([np.count_nonzero(~np.isnan(unit.values)) for unit in chosen])
+        gains = np.nan_to_num(fits[-1][:, 4:] - fits[0][:, 4:]) / counts[:, None]
+        share = np.clip(0.5 + 0.5 * gains / _DECISIVE, 0.1, 0.9)
+        found[rest] = fits[0][:, :4] ** (1 - share) * fits[-1][:, :4] ** share
+    return [_guess(problem, unit, row) for unit, row in zip(units, found, strict=True)]
 
 
-def _plain_fits(
-    problem: SpatialProblem, units: Sequence[Unit], smoothness: float, tick: Callable[[], None]
-) -> Array:
-    """Each unit's range, sigma, smoothness, noise sd and log evidence."""
-    spec = problem.spec
-    known_range = None if spec.model.range_covariates else fixed(spec.model.range)
-    model = Matern(known_range, None, smoothness, fixed(spec.model.intercept))
-    plain = Spec(model, Gaussian(), covariates_vary=spec.covariates_vary)
-    results = matern_fit.fit_block(
-        SpatialProblem(plain, problem.sites, problem.elements),
-        np.array([unit.values for unit in units]),
-        np.array([unit.covariates for unit in units[: len(units) if spec.covariates_vary else 1]]),
-        lambda count: tick(),
+def _guess(problem: SpatialProblem, unit: Unit, found: Array) -> Values:
+    fallback = [problem.diameter / 5, unit.scale, 1.0, unit.scale / 3]
+    practical_range, sigma, smoothness, noise_sd = np.where(found > 0, found, fallback)
+    if not isinstance(problem.spec.likelihood, Gaussian):
+        practical_range = np.clip(practical_range, 4 * np.median(problem.edges), problem.diameter)
+        sigma = np.clip(sigma, 0.2, 3)
+    shape = np.clip(noise_sd**-2, 0.5, 1e4)
+    names = "range", "sigma", "smoothness", "noise_sd", "shape"
+    return dict(zip(names, (practical_range, sigma, smoothness, noise_sd, shape), strict=True))
+
+
+def _window(sites: Sites, observed: Array) -> tuple[Sites, Array]:
+    """A compact, well observed part of the sites, near their middle, and its indices."""
+    if not sites.rectilinear:
+        seen = np.flatnonzero(observed)
+        positions = embed(sites.points()[seen], sites.manifold)
+        middle = positions[np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmin()]
+        kept = seen[np.argsort(np.linalg.norm(positions - middle, axis=1))[:_WINDOW]]
+        return Sites(sites.manifold, sites.x[kept], sites.y[kept]), kept
+    index = np.arange(sites.size).reshape(sites.y.size, sites.x.size)
+    height = min(sites.y.size, max(math.isqrt(_WINDOW), _WINDOW // sites.x.size))
+    width = min(sites.x.size, _WINDOW // height)
+    starts = itertools.product([3, 2, 4, 1, 5, 0, 6], repeat=2)
+    corners = (
+        (j * (sites.y.size - height) // 6, i * (sites.x.size - width) // 6) for j, i in starts
     )
-    medians = results.summary[:, :4, STATISTICS.index("median")]
-    return np.column_stack([medians, results.log_evidence])
+    parts = ((slice(j, j + height), slice(i, i + width)) for j, i in corners)
+    rows, columns = max(parts, key=lambda part: observed[index[part]].sum())
+    return Sites(sites.manifold, sites.x[columns], sites.y[rows], True), index[
+        rows, columns
+    ].ravel()

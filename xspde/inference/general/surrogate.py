@@ -26,15 +26,13 @@ class Surrogate:
     ) -> None:
         self._peak, self._box = peak, box
         pressed = box.presses(peak.position, peak.gradient)
-        self._frame = frame(peak.precision, pressed)
+        room = (peak.position - box.low) / np.sqrt(np.linalg.inv(peak.precision).diagonal())
+        self._singular = singular if singular is not None and room[singular] < 3 else None
+        # Axes at their bounds are drawn first, so that few later draws are cut off.
+        self._order = np.lexsort([np.arange(pressed.size) != self._singular, ~pressed])
+        ordered, self._frame = np.ix_(self._order, self._order), np.empty_like(peak.precision)
+        self._frame[ordered] = frame(peak.precision[ordered], pressed[self._order])
         self._tilts = pressed * peak.gradient * self._frame.diagonal()
-        self._order = np.argsort(~pressed, kind="stable")
-        self._singular = None
-        if singular is not None:
-            room = peak.position[singular] - box.low[singular]
-            self._singular = (
-                singular if room < 2.5 * np.linalg.norm(self._frame[singular]) else None
-            )
         self._base = np.zeros(peak.model.value.size)
         if evaluate is not None and pressed.size:
             self._base = np.nan_to_num(evaluate(peak.position) - self._modelled(peak.position))
@@ -59,7 +57,8 @@ class Surrogate:
             z = np.interp(low + uniform * (high - low), levels, grid)
             points += column[:, None] * z
             excess = excess + np.array([np.interp(z, grid, row) for row in table])
-            log_weights += np.log((high - low) * column[axis]) - np.interp(z, grid, log_density)
+            mass = np.where(high - low > 1e-9 * levels[-1], high - low, 0.0)
+            log_weights += np.log(mass * column[axis]) - np.interp(z, grid, log_density)
         points = points.clip(self._box.low[:, None], self._box.high[:, None])
         outputs = self._peak.model(points) + excess
         return points, outputs, log_weights + outputs[0]
@@ -75,6 +74,10 @@ class Surrogate:
         def reach(fall: float) -> float:
             return np.sqrt(tilt**2 + 2 * fall) - abs(tilt)
 
+        def fall_at(z: float) -> float:
+            return z**2 / 2 - tilt * z
+
+        top = self._modelled(position)[0] + self._base[0]
         known, furthest = {0.0: 0 * self._base}, reach(_FURTHEST_FALL)
         for end in ends if evaluate is not None else ():
             done = 0.0
@@ -83,10 +86,12 @@ class Surrogate:
                 if abs(z) < done + 0.25 * reach(_FALLS[0]):
                     break
                 point, done = self._box.clip(position + z * column), abs(z)
-                excess = evaluate(point) - self._modelled(point) - self._base  # type: ignore[misc]
-                known[z] = np.nan_to_num(excess)
-                known[z][0] = max(excess[0], -30) if np.isfinite(excess[0]) else -30
-                if fall > _FALLS[0] and z**2 / 2 - tilt * z - known[z][0] > _HEAVY:
+                outputs = evaluate(point)  # type: ignore[misc]
+                known[z] = np.nan_to_num(outputs - self._modelled(point) - self._base)
+                # Where another axis was clipped, the excess is that of a point off the line.
+                rise = min(np.nan_to_num(outputs[0] - top, nan=-np.inf), 0.0)
+                known[z][0] = max(min(known[z][0], fall_at(z) + rise + 1), -30)
+                if fall > _FALLS[0] and fall_at(z) - known[z][0] > _HEAVY:
                     break
         grid = np.linspace(-furthest * (tilt >= 0), furthest * (tilt <= 0), _CELLS + 1)
         if len(known) == 1:

@@ -47,7 +47,17 @@ def held_out(slice_: Conditional, folds: Array | None, is_pooled: bool, level: f
     batch, result = slice_.batch, np.full((len(ROWS), slice_.batch.observed.size), np.nan)
     if slice_.is_constant or not batch.observed.any():
         return result
-    validator = _Validator(slice_, is_pooled)
+    readout, counted = slice_.family.readout, batch.observed
+    if readout.sites.rectilinear and not readout.is_one_to_one:
+        # A pole's row, or a repeated meridian, is one observation: its mean, at its first cell.
+        seen, position = np.flatnonzero(batch.observed), readout.position
+        places, first, counts = np.unique(position[seen], return_index=True, return_counts=True)
+        leader, means = np.zeros(readout.size, dtype=int), np.zeros(readout.size)
+        leader[places], means[places] = seen[first], (readout.sums @ batch.data[0])[places] / counts
+        batch = replace(batch, data=(means[position] * batch.observed)[None])
+        counted = counted & (leader[position] == np.arange(position.size))
+        folds = None if folds is None else folds[leader[position]]
+    validator = _Validator(slice_, batch, is_pooled)
     mean, variance = np.full((2, batch.observed.size), np.nan)
     if folds is None:
         mean, variance = validator.each_from_the_rest()
@@ -60,7 +70,7 @@ def held_out(slice_: Conditional, folds: Array | None, is_pooled: bool, level: f
                 continue
             moments = conditioning.moments(batch.design[0], linear)
             mean[left_out], variance[left_out] = (part[left_out] for part in moments)
-    scored = batch.observed & np.isfinite(mean + variance)
+    scored = counted & np.isfinite(mean + variance)
     result[:, scored] = validator.scores(scored, mean[scored], variance[scored], level)
     return result
 
@@ -81,8 +91,8 @@ def central_values(slice_: Conditional) -> Values:
 
 
 class _Validator:
-    def __init__(self, slice_: Conditional, is_pooled: bool) -> None:
-        self._batch, self._response = slice_.batch, slice_.response
+    def __init__(self, slice_: Conditional, batch: Batch, is_pooled: bool) -> None:
+        self._batch, self._response = batch, slice_.response
         values = central_values(slice_)
         self._field, self._shape = slice_.family.field(values), values.get("shape", 1.0)
         self._prior = intercept_prior(slice_.family.problem.spec, slice_.unit)

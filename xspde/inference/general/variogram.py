@@ -27,7 +27,7 @@ def variograms(
     """One for all directions or, with anisotropy, one along the longest range and one across it.
 
     The arrays hold a value for each site. The bins are even in log distance, out to half the
-    domain. Local ranges combine as by Paciorek and Schervish (2006).
+    domain. Two local ranges combine as in a convolution of Gaussian kernels.
     """
     rng, points = np.random.default_rng(0), sites.points()
     seen = np.flatnonzero(np.isfinite(residuals + ranges + sigmas + noise + points.sum(axis=1)))

@@ -1,0 +1,70 @@
+"""The cost of estimating the smoothness: against GPBoost with it fixed, and on large grids.
+
+Run with one BLAS thread. Name cases to run only those: ``slice``, ``masked`` or ``global``.
+"""
+
+import sys
+
+import numpy as np
+import xarray as xr
+from measure import DATA, exact_fields, in_fresh_process, timed
+from peers import gpboost
+
+import xspde
+
+FREE = xspde.Matern(smoothness=None)
+
+
+def fit_and_predict(data):
+    fit_time, fit = timed(lambda: data.spde.fit(model=FREE))
+    predict_time, _ = timed(lambda: data.spde.predict(fit))
+    return fit_time, predict_time, fit["smoothness"].item(), fit["status"].item()
+
+
+def one_slice():
+    slices = {"simulated": exact_fields(1, 61, 81)["noisy"].isel(time=0, drop=True)}
+    if (path := DATA / "era5_iberia_3steps_oldcds.nc").exists():
+        u10 = xr.load_dataset(path)["u10"].isel(time=0, drop=True)
+        u10 = u10.sel(longitude=slice(-15, 5), latitude=slice(45, 30))
+        plane = {"y": u10["latitude"].values * 1.0, "x": u10["longitude"].values * 1.0}
+        slices["ERA5 u10"] = xr.DataArray(u10.values, plane, name="u10")
+    fit_and_predict(slices["simulated"][:12, :12])  # loads the compiled kernels
+    print("| 81 x 61 slice | Smoothness | xspde, s | GPBoost at smoothness 1, s | Ratio |")
+    print("|---|---|---|---|---|")
+    for name, data in slices.items():
+        *times, smoothness, _ = fit_and_predict(data)
+        ours, theirs = sum(times), sum(gpboost(data, data)[:2])
+        print(f"| {name} | {smoothness:.2f} | {ours:.1f} | {theirs:.1f} | {theirs / ours:.1f} |")
+
+
+def masked_grid():
+    grid = xr.Dataset(coords={"lat": 20 + 0.1 * np.arange(300), "lon": 0.1 * np.arange(500)})
+    field = grid.spde.simulate(xspde.Matern(400, 2, 1.5), seed=0)["field"]
+    height = grid.spde.simulate(xspde.Matern(1200, 1, 2), seed=1)["field"]
+    noisy = field + np.random.default_rng(0).normal(0, 0.05, field.shape)
+    return fit_and_predict(noisy.where(height < height.quantile(0.7)))
+
+
+def global_grid():
+    grid = xr.Dataset(coords={"lat": np.linspace(90, -90, 721), "lon": 0.25 * np.arange(1440)})
+    field = grid.spde.simulate(xspde.Matern(600, 2, 1.5), seed=0)["field"]
+    return fit_and_predict(field + np.random.default_rng(0).normal(0, 0.05, field.shape))
+
+
+def large(name, case):
+    (fit_time, predict_time, smoothness, status), peak = in_fresh_process(case)
+    print(
+        f"{name}, simulated with smoothness 1.5: fit {fit_time:.0f} s, predict"
+        f" {predict_time:.0f} s, peak {peak / 1e3:.1f} GB; estimate {smoothness:.3f}, status {status}"
+    )
+
+
+CASES = {
+    "slice": one_slice,
+    "masked": lambda: large("300 x 500 with 30% masked", masked_grid),
+    "global": lambda: large("721 x 1440, complete", global_grid),
+}
+
+if __name__ == "__main__":
+    for chosen in sys.argv[1:] or CASES:
+        CASES[chosen]()
