@@ -53,10 +53,8 @@ def global_grid():
 
 def large(name, case):
     (fit_time, predict_time, smoothness, status), peak = in_fresh_process(case)
-    print(
-        f"{name}, simulated with smoothness 1.5: fit {fit_time:.0f} s, predict"
-        f" {predict_time:.0f} s, peak {peak / 1e3:.1f} GB; estimate {smoothness:.3f}, status {status}"
-    )
+    print(f"{name}, simulated with smoothness 1.5: estimate {smoothness:.3f}, status {status}")
+    print(f"  fit {fit_time:.0f} s, predict {predict_time:.0f} s, peak {peak / 1e3:.1f} GB")
 
 
 CASES = {
