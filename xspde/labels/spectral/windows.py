@@ -33,15 +33,14 @@ def plan_windows(times: Array, wanted: Array, cells: int, causal: bool = False) 
     """
     length = window_length(cells)
     margin = length // 6
-    before, after = (2 * margin, 0) if causal else (margin, margin)
-    # The first window needs no margin before it, and a smoother's last has none after it.
-    edges = np.arange(length - after, times.size - after, length - 2 * margin)
+    core, before = length - 2 * margin, 2 * margin if causal else margin
+    # Equal shares give the result equal chunks, so that it need not be held for a rechunk.
+    edges = np.arange(core, times.size if times.size > length else 0, core)
     owner = np.searchsorted(times[edges], wanted, side="right")
     windows = []
     for number in np.unique(owner):
-        start = int(edges[number - 1]) - before if number else 0
-        if not causal:
-            start = max(min(start, times.size - length), 0)
+        start = max(int(number) * core - before, 0)
+        start = start if causal else max(min(start, times.size - length), 0)
         own = wanted[owner == number]
         stop = min(start + length, times.size)
         parts = np.array_split(own, -(-own.size // (2 * length)))
