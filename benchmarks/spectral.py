@@ -32,7 +32,7 @@ TRUTH = {
     "drift_y": -0.5,
     "damping": 0.1,
     "diffusion": 0.6,
-    "anisotropy": 1.5,
+    "aspect": 1.5,
     "tilt": 0.3,
     "order": 1,
 }

@@ -6,6 +6,7 @@ exclude_patterns = ["_build"]
 html_theme = "furo"
 html_title = "xspde"
 default_role = "literal"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

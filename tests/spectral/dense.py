@@ -13,7 +13,7 @@ VALUES = {
     "drift_y": -0.4,
     "damping": 0.2,
     "diffusion": 0.3,
-    "anisotropy": 1.7,
+    "aspect": 1.7,
     "tilt": 0.3,
     "order": 1,
     "pattern_sd": 0.8,

@@ -11,7 +11,7 @@ from spectral.records import drifting, moving_gaps, noise, on_earth, on_plane, r
 import xspde
 from xspde import AdvectionDiffusion, Gaussian, priors
 
-TRUTH = {"range": 10, "sigma": 1, "damping": 0.1, "diffusion": 0.3, "anisotropy": 1, "tilt": 0}
+TRUTH = {"range": 10, "sigma": 1, "damping": 0.1, "diffusion": 0.3, "aspect": 1, "tilt": 0}
 
 
 def assert_covered(fit, truth):
@@ -46,7 +46,7 @@ def pieper():
 def test_piepers_experiment_on_the_torus(pieper):
     truth, ds = pieper
     fit = ds.spde.fit(model=AdvectionDiffusion(periodic=True, initial="start", pattern_sd=0))
-    expected = {"drift_x": 0.12, "drift_y": 0.1, "diffusion": 0.12, "anisotropy": 1}
+    expected = {"drift_x": 0.12, "drift_y": 0.1, "diffusion": 0.12, "aspect": 1}
     assert_covered(fit, expected | {"tilt": 0.05 / 0.12, "range": 0.3 * 8**0.5, "noise_sd": 0.05})
 
     smoothed = ds.spde.smooth(fit=fit, times=truth.time)
@@ -194,7 +194,7 @@ def test_a_drift_that_turns_with_time():
     still, ds = (
         on_plane(v)[{"time": slice(0, 20, 2)}] for v in (values, moved(values, np.arange(20)))
     )
-    fixed = {"drift_y": 0, "anisotropy": 1, "tilt": 0, "pattern_sd": 0, "periodic": True}
+    fixed = {"drift_y": 0, "aspect": 1, "tilt": 0, "pattern_sd": 0, "periodic": True}
     fit = ds.spde.fit(model=AdvectionDiffusion(drift_x=drift, **fixed))
     assert_covered(fit, {"damping": 0.05, "diffusion": 0.05, "range": 10, "sigma": 1})
 
@@ -215,7 +215,7 @@ def small():
 
 
 def test_mcmc_agrees_with_the_normal_approximation_and_arviz_reads_it(small):
-    fixed = {"pattern_sd": 0, "anisotropy": 1, "tilt": 0, "intercept": 0, "damping": 0.1}
+    fixed = {"pattern_sd": 0, "aspect": 1, "tilt": 0, "intercept": 0, "damping": 0.1}
     model = AdvectionDiffusion(periodic=True, drift_y=0, **fixed)
     sampled, normal = (small.spde.fit(model=model, method=m).squeeze() for m in ("mcmc", "bayes"))
     free = ["range", "drift_x", "diffusion", "noise_sd"]

@@ -15,7 +15,7 @@ LATITUDES = {
     "centres": np.arange(-82.5, 90, 15),
     "one pole": np.arange(-90, 90, 15.0),
 }
-ZONAL = {"drift_y": 0.0, "anisotropy": 1.0, "tilt": 0.0}
+ZONAL = {"drift_y": 0.0, "aspect": 1.0, "tilt": 0.0}
 
 
 @pytest.fixture(params=LATITUDES)

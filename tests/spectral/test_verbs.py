@@ -14,7 +14,7 @@ KNOWN = {
     "sigma": 1,
     "damping": 0.1,
     "diffusion": 0.3,
-    "anisotropy": 1,
+    "aspect": 1,
     "tilt": 0,
     "drift_y": 0,
     "intercept": 0,

@@ -44,7 +44,7 @@ def test_the_symbol_of_advection_diffusion_gives_its_results():
     model = Evolution(drifting, FORCING, intercept=0.0)
     same = AdvectionDiffusion(
         range=5, smoothness=2, sigma=model.covariance(0, 0) ** 0.5, damping=0.3, diffusion=0.2,
-        drift_x=0.8, drift_y=0, anisotropy=1, tilt=0, pattern_sd=0, intercept=0,
+        drift_x=0.8, drift_y=0, aspect=1, tilt=0, pattern_sd=0, intercept=0,
     )  # fmt: skip
     data = simulated(model, 6, 12)[1]
     fits = [data.spde.fit(model=one, likelihood=Gaussian(0.3)) for one in (model, same)]

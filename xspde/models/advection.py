@@ -23,7 +23,7 @@ VARYING: dict[str, tuple[float, float, bool]] = {
     "drift_y": (-float("inf"), float("inf"), False),
     "damping": (0, float("inf"), True),
     "diffusion": (0, float("inf"), True),
-    "anisotropy": (0, float("inf"), False),
+    "aspect": (0, float("inf"), False),
     "tilt": (-1, 1, False),
 }
 
@@ -52,7 +52,7 @@ class AdvectionDiffusion(Model):
         speed at the equator.
     damping
         The rate at which even the largest scales decay. It may be 0 on the sphere only.
-    diffusion, anisotropy, tilt
+    diffusion, aspect, tilt
         The tensor D: ``sqrt(Dxx Dyy)``, ``Dxx / Dyy`` and ``Dxy / sqrt(Dxx Dyy)``.
     order
         1 for the equation above. 2 applies its operator twice, for a field with the same spatial
@@ -82,7 +82,7 @@ class AdvectionDiffusion(Model):
     drift_y: Varying = None
     damping: Varying = None
     diffusion: Varying = None
-    anisotropy: Varying = None
+    aspect: Varying = None
     tilt: Varying = None
     order: int | None = 1
     intercept: Parameter = None

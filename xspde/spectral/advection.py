@@ -73,7 +73,7 @@ class AdvectionSymbol:
     def forcing(self, modes: Modes) -> Array:
         v = self.values
         matern = (v["range"], v["smoothness"])
-        tensor = (v["diffusion"] * self.setting.metre**2, v["anisotropy"], v["tilt"])
+        tensor = (v["diffusion"] * self.setting.metre**2, v["aspect"], v["tilt"])
         variance = _unit_variance(*matern, v["damping"], *tensor, self.setting.lattice.radius)
         shape = _matern_shape(modes.squared, *matern, v.get("blur", 0.0))
         return shape * (self.sigma**2 / variance)
@@ -86,7 +86,7 @@ class AdvectionSymbol:
         kx, ky, metre = modes.kx, modes.ky, self.setting.metre
         spread = modes.squared
         if modes.radius is None:
-            root = now["anisotropy"] ** 0.5
+            root = now["aspect"] ** 0.5
             spread = root * kx**2 + ky**2 / root + 2 * now["tilt"] * kx * ky
         decay = now["damping"] + now["diffusion"] * metre**2 * spread
         return decay + 1j * (metre * now["drift_x"] * kx + metre * now["drift_y"] * ky)
@@ -98,12 +98,12 @@ def _unit_variance(
     smoothness: float,
     damping: float,
     diffusion: float,
-    anisotropy: float,
+    aspect: float,
     tilt: float,
     radius: float | None,
 ) -> float:
     """The field's variance when the forcing's density is 1 at wavenumber 0."""
-    root = anisotropy**0.5
+    root = aspect**0.5
     major = (root + 1 / root) / 2 + math.hypot((root - 1 / root) / 2, tilt)
     minor = (1 - tilt**2) / major
 

@@ -38,7 +38,7 @@ def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[
         "drift_y": drift,
         "damping": Scale(0.05 / setting.step, 2.5),
         "diffusion": Scale(0.5 * speed * lattice.cell / setting.metre, 3.0),
-        "anisotropy": Scale(1.0, 1.0),
+        "aspect": Scale(1.0, 1.0),
         "tilt": Scale(0.0, 1.4, -1.0, 1.0),
         "pattern_sd": Scale(0.3 * total_sd, 2.5),
         "pattern_range": length,

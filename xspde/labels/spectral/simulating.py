@@ -27,7 +27,7 @@ from xspde.spectral.law import Law
 from xspde.spectral.smoother import Smoother
 
 # What None stands for when there are no data to estimate from.
-_NEUTRAL = {"anisotropy": 1.0, "order": 1.0, "pattern_smoothness": 1.0} | dict.fromkeys(
+_NEUTRAL = {"aspect": 1.0, "order": 1.0, "pattern_smoothness": 1.0} | dict.fromkeys(
     ("drift_x", "drift_y", "diffusion", "tilt", "intercept"), 0.0
 )
 _RUN_VALUES = 2**21

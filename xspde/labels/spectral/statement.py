@@ -24,7 +24,7 @@ _LONG_NAMES = {
     "drift_y": "drift along y",
     "damping": "damping rate",
     "diffusion": "diffusivity",
-    "anisotropy": "diffusivity along x over that along y",
+    "aspect": "diffusivity along x over that along y",
     "tilt": "correlation between x and y in the diffusivity",
     "order": "order in time",
     "pattern_sd": "standard deviation of the fixed pattern",
@@ -37,7 +37,7 @@ _LONG_NAMES = {
     "noise_sd": "standard deviation of the noise",
     "intercept": "intercept",
 }
-_ON_THE_GLOBE = {"drift_y": 0.0, "anisotropy": 1.0, "tilt": 0.0}
+_ON_THE_GLOBE = {"drift_y": 0.0, "aspect": 1.0, "tilt": 0.0}
 _SIGNED = ("drift_x", "drift_y", "intercept", "tilt")
 # Knots of a schedule for each step: as many as this while the table stays this small.
 _KNOTS_PER_STEP, _KNOTS = 16, 4000
@@ -122,7 +122,7 @@ def stated_parameters(
             "damping, or None to estimate it."
         )
     if stated["diffusion"] == 0:
-        stated |= {"anisotropy": 1.0, "tilt": 0.0}
+        stated |= {"aspect": 1.0, "tilt": 0.0}
     _check_cycles(model, layout)
     return stated
 

@@ -211,7 +211,7 @@ def _driven(model: Evolution, equation: Equation, layout: Layout) -> _Driven:
         range=float(lattice.sides.max() / 4),
         damping=0.1 / layout.step,
         diffusion=0.0,
-        anisotropy=1.0,
+        aspect=1.0,
         tilt=0.0,
         pattern_sd=0.0,
     )
