@@ -14,6 +14,18 @@ class Statement:
 
     def __init_subclass__(cls) -> None:
         Statement._by_name.setdefault(cls.__name__, cls)
+        # @dataclass writes a repr of every field, unless the class itself already has one.
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        """The call that makes this object, without the arguments that have their defaults."""
+        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        stated = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in fields
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(stated)})"
 
 
 class Prior(Statement):
