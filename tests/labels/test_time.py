@@ -87,3 +87,14 @@ def test_no_time_and_missing_times():
         find_time(regular().assign_coords(time=DATES[0]), "t")
     with pytest.raises(ValueError, match="missing times"):
         find_time(series(DATES.insert(1, pd.NaT)), "v")
+
+
+@pytest.mark.parametrize("text", ["1h", "6H", "30min", "1440min", "12:00", "March"])
+def test_a_frequency_or_a_time_of_day_is_not_taken_for_a_date(text):
+    with pytest.raises(ValueError, match=r"not a date with its year.*date_range"):
+        find_time(series(DATES), "v").labels(text)
+
+
+@pytest.mark.parametrize("text", ["2020", "20200101", "1 Jan 2020", "20200101T0000Z", "2020 Jan"])
+def test_a_date_may_be_written_in_many_ways(text):
+    assert find_time(series(DATES), "v").labels(text) == np.datetime64("2020-01-01")

@@ -25,6 +25,7 @@ _DIGIT_DATES = "day as %y%m%d.%f"  # CDO's and ICON's absolute time axis.
 _ISO_DATE = re.compile(
     r"(\d{4})(?:-(\d\d?)(?:-(\d\d?)(?:[ T_](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.0*)?)?)?)?)?)?Z?"
 )
+_DURATION = re.compile(r"[\d.]+ ?(ms|s|min|h|d|sec|minute|hour|day)s?", re.IGNORECASE)
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -133,9 +134,20 @@ def _are_dates(given: Array) -> bool:
     return isinstance(first, np.datetime64 | datetime.date | cftime.datetime)
 
 
+def _has_no_year(text: str) -> bool:
+    return bool(_DURATION.fullmatch(text)) or not (re.search(r"\d{4}", text) or text == "NaT")
+
+
 def _datetimes(given: Array) -> Array:
     if given.dtype.kind == "O":
         given = np.array([t.isoformat() if isinstance(t, cftime.datetime) else t for t in given])
+    for text in given if given.dtype.kind in "UO" else ():
+        # pandas reads "1h" as an hour of the year 1, and "12:00" as noon today.
+        if isinstance(text, str) and _has_no_year(text):
+            raise ValueError(
+                f"{str(text)!r} is not a date with its year. For even steps, pass "
+                "xr.date_range(first, last, freq='1h')"
+            )
     return pd.to_datetime(given, format="mixed", utc=True).tz_localize(None).to_numpy()
 
 
