@@ -22,7 +22,10 @@ class Status(IntEnum):
 EXPLANATIONS = {
     Status.TOO_FEW_VALUES: "empty, or too few values to fit: the results are NaN",
     Status.CONSTANT: "constant, or explained exactly by the mean: there is no range",
-    Status.INFINITE_VALUES: "infinite values: replace them with NaN to fit the rest",
+    Status.INFINITE_VALUES: (
+        "infinite values: AdvectionDiffusion, the default for smoothing, treats them as missing, "
+        "and other models leave the slice out. Mask them with .where(np.isfinite(ds))"
+    ),
     Status.NOT_CONVERGED: "the fit did not converge: fix a parameter or give it a prior",
     Status.RANGE_BELOW_MESH: (
         "the range is too short for the mesh or the spacing of the data: the estimate is kept, "

@@ -73,7 +73,8 @@ class StatusReport:
         scope = " in the first affected chunk" if partial else ""
         warnings.warn(
             f"{counts.sum()} of {status.size} slices of {', '.join(map(str, names))}{scope} "
-            "need a look; the fit's 'status' marks them all:\n" + "\n".join(lines),
+            "need a look. To find them all, read 'status' in what .spde.fit(model=...) returns:\n"
+            + "\n".join(lines),
             XspdeWarning,
             stacklevel=_user_stack_level(),
         )
