@@ -126,8 +126,9 @@ class SpdeAccessor:
         coords, geometry
             Overrides for those that the fit remembers.
         """
+        data = self._dataset
         run, placement = _verb_of_fit(fit, "predict", coords, geometry)
-        return run(self._dataset, fit, at=at, **placement)
+        return run(data, fit, at=at, **placement)
 
     def sample(
         self,
@@ -144,6 +145,8 @@ class SpdeAccessor:
         ``fit``, ``at``, ``coords`` and ``geometry`` are as in `predict`. The same ``seed`` gives
         the same draws, however the data are chunked.
         """
+        if isinstance(n, xr.Dataset):
+            raise TypeError("The fit comes first, and then the number of draws: sample(fit, n).")
         if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
             raise ValueError(f"n is the number of draws, a whole number from 1 up, not {n!r}.")
         run, placement = _verb_of_fit(fit, "sample", coords, geometry)
@@ -316,6 +319,11 @@ class SpdeAccessor:
     def _dataset(self) -> xr.Dataset:
         obj = self._obj
         if isinstance(obj, xr.Dataset):
+            if "xspde_format_version" in obj.attrs and "posterior" in obj:
+                raise TypeError(
+                    "This is a fit, which holds parameters and no field. Call the verb on the "
+                    "data, as in ds.spde.predict(fit) or ds.spde.smooth(fit=fit)."
+                )
             return obj
         return obj.to_dataset(name="field" if obj.name is None or obj.name in obj.coords else None)
 

@@ -4,6 +4,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+import xarray as xr
+
 from xspde.models.base import Model
 
 _MODULES = {
@@ -26,6 +28,12 @@ def verb_for(model: Model | None, verb: str) -> Callable[..., Any]:
         kind = _DEFAULT_SMOOTHER
     elif isinstance(model, Model):
         kind = type(model).__name__
+    elif isinstance(model, xr.Dataset | xr.DataArray):
+        cure = {"simulate": "draw from it with sample(fit, n)", "fit": "predict(fit) uses it"}
+        raise TypeError(
+            f"model takes a model such as xspde.Matern(), not a {type(model).__name__}. If this "
+            f"is a fit, {cure.get(verb, 'pass it as fit=...')}."
+        )
     else:
         hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
         raise TypeError(f"model must be one of xspde's {list(_MODULES)}, not {model!r}.{hint}")

@@ -162,6 +162,11 @@ def status_attrs() -> dict[str, Any]:
 
 def read_recipe(fit: Any) -> Recipe:
     """How ``fit`` was made, or an error if it is no fit or comes from a newer xspde."""
+    if isinstance(fit, Model):
+        raise TypeError(
+            f"{fit!r} is a model, not a fit. Make one with ds.spde.fit(model=...), or give it to "
+            "smooth() as model=..."
+        )
     if not isinstance(fit, xr.Dataset) or "xspde_format_version" not in fit.attrs:
         raise TypeError(
             f"This {type(fit).__name__} is not a fit. Pass the whole Dataset that .spde.fit() "

@@ -65,7 +65,10 @@ def find_pairs(
         return {line.kind: line}
     subject = "the data" if name is None else repr(name)
     if pairs:
-        raise NoPositionsError(f"Only one position holds {subject}: select a region, not a point.")
+        raise NoPositionsError(
+            f"Only one position holds {subject}: select a region, not a point. To smooth one "
+            "series along time, pass model=xspde.RandomWalk2()."
+        )
     dims = ds.dims if name is None else ds.variables[name].dims
     raise NoPositionsError(
         f"Found no horizontal coordinates for {subject}, with dimensions {cf.listed(dims)}. "
