@@ -19,7 +19,7 @@ class Statement:
 
     def __repr__(self) -> str:
         """The call that makes this object, without the arguments that have their defaults."""
-        fields = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
         stated = [
             f"{field.name}={getattr(self, field.name)!r}"
             for field in fields
