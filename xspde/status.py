@@ -21,7 +21,10 @@ class Status(IntEnum):
 
 EXPLANATIONS = {
     Status.TOO_FEW_VALUES: "empty, or too few values to fit: the results are NaN",
-    Status.CONSTANT: "constant, or explained exactly by the mean: there is no range",
+    Status.CONSTANT: (
+        "constant, or explained exactly by the mean: there is no range. A field that varies only "
+        "in time needs RandomWalk2"
+    ),
     Status.INFINITE_VALUES: (
         "infinite values: AdvectionDiffusion, the default for smoothing, treats them as missing, "
         "and other models leave the slice out. Mask them with .where(np.isfinite(ds))"

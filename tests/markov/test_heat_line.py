@@ -301,6 +301,15 @@ def test_bad_slices_get_a_status_and_lazy_equals_eager(small, no_compute):
         xr.testing.assert_allclose(lazy.compute(), result)
 
 
+def test_a_field_that_varies_only_in_time_comes_back_as_it_is(small):
+    levels = np.cos(small.time)
+    flat = small.assign(u=(levels + 0 * small.x).where(small.x != X[2]))
+    with pytest.warns(xspde.XspdeWarning, match="constant"):
+        result = flat.spde.smooth(model=Heat())
+    assert (result.u == levels).all()
+    assert (result.u_sd == 0).all()
+
+
 def test_mistakes_are_named(small):
     fit = small.spde.fit(model=Heat(**PLAIN, damping=1), likelihood=Gaussian(1))
     with pytest.raises(ValueError, match="outside the line"):

@@ -258,3 +258,17 @@ def test_plots_show_the_series_and_the_spectrum(ds, fit, smoothed):
     for fitted, observed in (lines[:2], lines[2:4]):
         assert np.median(np.abs(np.log(fitted.get_ydata() / observed.get_ydata()))) < 0.2
     plt.close("all")
+
+
+def test_a_field_that_varies_only_in_time_comes_back_as_it_is():
+    levels = np.array([3.0, 1, 4, np.nan, 5, 9, 2, 6])
+    values = levels[:, None, None] + np.zeros((8, 6, 7))
+    values[1, :2] = np.nan
+    ds = on_plane(values)
+    with pytest.warns(XspdeWarning, match="RandomWalk2"):
+        fit = ds.spde.fit(model=AdvectionDiffusion())
+    assert fit["status"].item() == Status.CONSTANT
+    with pytest.warns(XspdeWarning, match="constant"):
+        result = ds.spde.smooth()
+    np.testing.assert_array_equal(result["u"][:, 0, 0], levels)
+    np.testing.assert_array_equal(result["u_sd"][:, 0, 0], 0 * levels)

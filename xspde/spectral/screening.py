@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xspde._types import Array
 from xspde.spectral.objective import Record
 from xspde.spectral.parameters import Stated
 from xspde.status import Status
@@ -21,14 +22,14 @@ def usable(records: Sequence[Record], stated: Stated) -> tuple[list[Record], Sta
     count = sum(np.count_nonzero(~np.isnan(record.values)) for record in kept)
     if all(isinstance(value, float) for value in stated.values()) and count:
         return [_known_covariates(record) for record in kept], Status.OK
-    if count and constant_of(kept) is not None:
+    if count and _is_flat(kept):
         return kept, Status.CONSTANT
     if count < _FEWEST_VALUES or max(record.times.size for record in kept) < 2:
         return kept, Status.TOO_FEW_VALUES
     if any(np.isnan(record.values).any() for record in kept):
         length = max(_FILLED_VALUES // (kept[0].values[0].size * len(kept)), _FEWEST_FILLED_STEPS)
         shorter = [_steps(record, _fullest(record, length)) for record in kept]
-        kept = shorter if constant_of(shorter) is None else kept
+        kept = kept if _is_flat(shorter) else shorter
     if _are_collinear(kept):
         return kept, Status.COLLINEAR_COVARIATES
     return [_known_covariates(record) for record in kept], Status.OK
@@ -39,6 +40,19 @@ def constant_of(records: Sequence[Record]) -> float | None:
     low = min(np.nanmin(record.values) for record in records)
     high = max(np.nanmax(record.values) for record in records)
     return float(low) if high - low <= 1e-14 * abs(high) else None
+
+
+def levels_of(record: Record) -> Array | None:
+    """Each step's one value, or NaN for an empty step, if the record does not vary in space."""
+    counts = np.count_nonzero(~np.isnan(record.values), axis=(1, 2))
+    if counts.sum() < 2 * np.count_nonzero(counts):  # lone values say nothing about space
+        return None
+    low, high = (extreme.reduce(record.values, axis=(1, 2)) for extreme in (np.fmin, np.fmax))
+    return None if np.any(high - low > 1e-14 * np.abs(high)) else low
+
+
+def _is_flat(records: Sequence[Record]) -> bool:
+    return constant_of(records) is not None or all(levels_of(r) is not None for r in records)
 
 
 def _steps(record: Record, keep: Any) -> Record:

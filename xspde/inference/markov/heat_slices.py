@@ -182,6 +182,8 @@ def fit_pool(domain: Domain, slices: Sequence[Slice], noise_sd: Parameter, metho
         evident = [0.0 if name in AMPLITUDES else np.nan for name in stated]
         evident += [mean.level] * domain.has_intercept + [0.0] * len(mean.centres)
         summaries[:] = point_summary(np.array(evident))
+    elif free and usable and all(_levels(domain, one) for one in usable):
+        row[0] = Status.CONSTANT
     elif sum(one.index.size for one in usable) < needed or _lacks_times(domain, usable, free):
         row[0] = Status.TOO_FEW_VALUES
     elif mean.is_collinear:
@@ -197,6 +199,17 @@ def fit_pool(domain: Domain, slices: Sequence[Slice], noise_sd: Parameter, metho
         status = domain.resolution_status(found.values) if found.converged else Status.NOT_CONVERGED
         row[:2] = status or (flaw if flaw == Status.FILL_VALUES_IGNORED else 0), found.log_evidence
     return row
+
+
+def _levels(domain: Domain, one: Slice) -> dict[float, float]:
+    """The one value at each time, if the slice does not vary in space, and otherwise nothing."""
+    time = domain.points.time[one.index]
+    times, first, step = np.unique(time, return_index=True, return_inverse=True)
+    # Lone values say nothing about space.
+    if one.first is not None or time.size < 2 * times.size:
+        return {}
+    is_flat = np.allclose(one.values, one.values[first][step], rtol=1e-14, atol=0)
+    return dict(zip(times, one.values[first], strict=True)) if is_flat else {}
 
 
 def _lacks_times(domain: Domain, slices: Sequence[Slice], free: Sequence[str]) -> bool:
@@ -253,7 +266,10 @@ def condition(
     if not np.isfinite(list(values.values())).all():
         if mean.is_constant:
             out[:, known] = mean.level
-            out[1 : 1 if count else 2, known] = 0.0
+        elif levels := _levels(domain, one):
+            out[:, known] = [levels.get(time, np.nan) for time in targets.time[known]]
+        if not count:
+            out[1] = np.where(np.isnan(out[0]), np.nan, 0.0)
         return out, one.status
     needed = len(mean.centres) + domain.start.nullity + (mean.is_free and mean.prior is None)
     is_blind = one.index.size == 0 and not isinstance(domain, LineDomain)

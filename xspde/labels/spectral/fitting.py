@@ -77,9 +77,9 @@ class FitJob:
         records, status = usable(records, self.task.stated)
         values = dict.fromkeys(self.task.stated, np.nan)
         parts: dict[str, Any] = {}
-        if status == Status.CONSTANT:
+        if status == Status.CONSTANT and (constant := constant_of(records)) is not None:
             values |= {k: 0.0 for k in values if k in _AMPLITUDES or k.startswith("beta_")}
-            values["intercept"] = constant_of(records)  # type: ignore[assignment]
+            values["intercept"] = constant
         elif status == Status.OK:
             step = np.concatenate([np.diff(record.times) for record in records])
             setting = self.task.setting

@@ -12,7 +12,7 @@ from xspde.labels.spectral.windows import Window
 from xspde.labels.tasks import StatusReport, single_threaded_blas
 from xspde.spectral.advection import Setting, advection_law
 from xspde.spectral.objective import Record
-from xspde.spectral.screening import constant_of
+from xspde.spectral.screening import constant_of, levels_of
 from xspde.spectral.smoother import Smoother
 from xspde.status import Status
 
@@ -57,11 +57,10 @@ class WindowJob:
             parameters = self.refit.fit([record])
         status = Status(int(parameters[0]))
         if np.isnan(parameters).any():
-            fields = np.full(shape, np.nan)
-            has_data = not np.isnan(record.values).all()
-            if has_data and (value := constant_of([record])) is not None:
-                fields[:] = value
-                fields[1 : 2 if keys is None else 1] = 0
+            fields = np.empty(shape)
+            fields[:] = _evident(record, window.times)[:, None, None]
+            if keys is None:
+                fields[1] = np.where(np.isnan(fields[0]), np.nan, 0)
             return fields, status
 
         values = dict(zip(self.names, parameters[1:].tolist(), strict=True))
@@ -94,6 +93,18 @@ class WindowJob:
         except np.linalg.LinAlgError:
             return np.full(shape, np.nan), Status.NOT_CONVERGED
         return fields, status if smoother.converged else Status.NOT_CONVERGED
+
+
+def _evident(record: Record, times: Array) -> Array:
+    """The value at each of ``times`` that needs no model, as the record is flat, or else NaN."""
+    values = np.full(times.size, np.nan)
+    if np.isnan(record.values).all():
+        return values
+    if (constant := constant_of([record])) is not None:
+        values[:] = constant
+    elif (levels := levels_of(record)) is not None:
+        values[np.isin(times, record.times)] = levels[np.isin(record.times, times)]
+    return values
 
 
 def _interpolated(values: Array, times: Array, wanted: Array) -> Array:
