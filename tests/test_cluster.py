@@ -12,6 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xspde
+from xspde.labels.spectral import windows
 from xspde.labels.tasks import single_threaded_blas
 
 
@@ -41,19 +42,25 @@ def test_blas_is_limited_inside_tasks_only():
         assert threadpool_info() == before
 
 
+def smooth(ds):
+    return ds.spde.smooth(model=xspde.AdvectionDiffusion(drift_x=0, drift_y=0, tilt=0))
+
+
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
-def test_a_killed_worker_leaves_the_result_unchanged():
+@pytest.mark.parametrize(("work", "steps"), [(fit_and_predict, 480), (smooth, 2400)])
+def test_a_killed_worker_leaves_the_result_unchanged(work, steps, monkeypatch):
     from distributed import Client, LocalCluster, wait
 
-    ds = xspde.tutorial.era5_like(steps=480, resolution=2.0)[["u10"]]
-    expected = fit_and_predict(ds)
+    ds = xspde.tutorial.era5_like(steps=steps, resolution=2.0)[["u10"]]
+    monkeypatch.setattr(windows, "_LONGEST", 60)  # many windows, so that some are still to do
+    expected = work(ds)
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
         workers = client.run(os.getpid)
-        running = client.persist(fit_and_predict(ds.chunk(valid_time=120)))
+        running = client.persist(work(ds.chunk(valid_time=120)))
         futures = client.futures_of(running)
         first = next(iter(wait(futures, timeout=240, return_when="FIRST_COMPLETED").done))
         assert not all(future.done() for future in futures)
