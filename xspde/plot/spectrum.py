@@ -17,7 +17,7 @@ from xspde.labels.spectral.layout import find_layout
 from xspde.labels.spectral.smoothing import matched
 from xspde.labels.spectral.windows import fit_spans
 from xspde.models.advection import AdvectionDiffusion
-from xspde.plot.text import label, selection_title, with_units
+from xspde.plot.text import label, plain_log_ticks, selection_title, with_units
 from xspde.spectral.screening import usable
 from xspde.spectral.spectra import spectra
 from xspde.status import Status
@@ -64,6 +64,7 @@ def spectrum(ds: xr.Dataset, fit: xr.Dataset, name: Hashable | None, ax: Any, fi
         ax.axhline(found.noise, color="0.4", linestyle=":", label="noise")
     units = ds[name].attrs.get("units")
     ax.set_xlim(1.2 * found.wavelengths.max(), found.wavelengths.min() / 1.2)
+    plain_log_ticks(ax.xaxis)
     ax.set_xlabel(with_units("wavelength", layout.space.length_units))
     ax.set_ylabel(with_units("variance per mode", f"({units})²" if units else None))
     ax.set_title(", ".join(filter(None, [label(ds[name], 70), selection_title(ds[name])])))

@@ -11,6 +11,7 @@ import xarray as xr
 _TITLE_ITEMS = 3
 # Scalar coordinates that ERA5, GRIB and the Unified Model attach to every field.
 _BOOKKEEPING = {"number", "expver", "surface", "forecast_reference_time", "forecast_period"}
+_HEMISPHERES = {"degrees_north": "NS", "degrees_east": "EW"}
 
 
 def plain(text: Any) -> str:
@@ -36,7 +37,7 @@ def label(array: xr.DataArray, width: int = 48) -> str:
 
 
 def value_text(coordinate: xr.DataArray) -> str:
-    """One value of a coordinate: a date as itself, anything else as "name = value units"."""
+    """One value of a coordinate: a date or a position as itself, or else "name = value units"."""
     value = coordinate.values.ravel()[0]
     if isinstance(value, np.datetime64) or hasattr(value, "calendar"):
         return str(value).replace("T", " ")[:16]
@@ -44,8 +45,12 @@ def value_text(coordinate: xr.DataArray) -> str:
         return plain(f"{coordinate.name} = {value / pd.Timedelta(hours=1):g} h")
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    shown = f"{value:.8g}" if isinstance(value, np.floating) else value
     units = str(coordinate.attrs.get("units", ""))
+    if units in _HEMISPHERES and coordinate.dtype.kind in "iuf":
+        angle = 180 - (180 - float(value)) % 360
+        return f"{round(abs(angle), 4):g}°{_HEMISPHERES[units][angle < 0]}"
+    # A float32 such as 0.1 has no eighth digit to show.
+    shown = f"{float(str(value)):.8g}" if isinstance(value, np.floating) else value
     return plain(f"{coordinate.name} = {shown} {'' if units == '1' else units}".strip())
 
 
@@ -62,3 +67,14 @@ def selection_title(array: xr.DataArray, skip: Collection[Hashable] = ()) -> str
     ]
     texts = dict.fromkeys(value_text(coordinate) for coordinate in scalars)
     return ", ".join(sorted(texts, key=lambda text: " = " in text)[:_TITLE_ITEMS])
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Label a log axis with ordinary numbers, enough of them for its span."""
+    from matplotlib.ticker import LogLocator  # here, as the command line imports this module
+
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = (1,) if decades > 3.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 4, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=12))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

@@ -6,7 +6,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.ticker import LogLocator
 
 from xspde._types import Array
 from xspde.inference.general import terms
@@ -22,7 +21,7 @@ from xspde.labels.spatial import inputs
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 from xspde.plot import maps
-from xspde.plot.text import plain, selection_title, with_units
+from xspde.plot.text import plain, plain_log_ticks, selection_title, with_units
 
 
 def variogram(
@@ -72,9 +71,8 @@ def variogram(
     ax.set_ylabel(with_units("semivariance", units and f"({units})²"))
     selection = selection_title(ds[name])
     ax.set_title(plain(name) + (f", {selection}" if selection else ""), fontsize="medium")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
+    plain_log_ticks(ax.xaxis)
+    plain_log_ticks(ax.yaxis)
     ax.grid(alpha=0.3)
     ax.legend(frameon=False)
     return ax
