@@ -50,23 +50,6 @@ def check_request(model: Model, likelihood: Likelihood, **positive: Parameter) -
     return likelihood.noise_sd
 
 
-def check_pool(pool: Sequence[Hashable], loops: Sequence[Mapping], times: Sequence[Time]) -> None:
-    """Time is spanned already, so asking to pool it asks for what happens anyway."""
-    available = list(dict.fromkeys(dim for loop in loops for dim in loop))
-    for dim in pool:
-        if dim not in available and all(dim != time.dim for time in times):
-            raise ValueError(
-                f"pool={dim!r} is not a dimension that can be pooled. Choose from {available}."
-            )
-
-
-def loop_sizes(variable: xr.Variable, spanned: Sequence[Hashable]) -> dict[Hashable, int]:
-    loop = {dim: size for dim, size in variable.sizes.items() if dim not in spanned}
-    if empty := [dim for dim, size in loop.items() if size == 0]:
-        raise ValueError(f"The data are empty along {empty}. Check the selection that made them.")
-    return loop
-
-
 def assemble_fit(
     ds: xr.Dataset,
     packed: Mapping[Hashable, xr.Variable],
@@ -97,14 +80,6 @@ def stored_values(fit: xr.Dataset, names: Sequence[str]) -> xr.Variable:
     return xr.Variable.concat(columns, "parameter")
 
 
-def check_units(recipe: Recipe, units: Mapping[str, str], name: Hashable) -> None:
-    if units != recipe.options["units"]:
-        raise ValueError(
-            f"This fit's numbers are for the units {recipe.options['units']}, but {name!r} has "
-            f"{dict(units)}. Give it the same kind of coordinates, or fit these data."
-        )
-
-
 def slice_seeds(seed: int, name: Hashable, loop: Mapping[Hashable, int]) -> xr.Variable:
     """Three numbers for each slice, along ``seed``, that do not depend on the chunks."""
     seeds = np.empty((math.prod(loop.values()), 3), dtype=np.int64)
@@ -116,11 +91,6 @@ def lazy_like(seeds: xr.Variable, variable: xr.Variable) -> xr.Variable:
     if variable.chunks is None:
         return seeds
     return seeds.chunk({dim: variable.chunksizes[dim] for dim in seeds.dims[:-1]})
-
-
-def refuse_draw_dimension(ds: xr.Dataset) -> None:
-    if "draw" in ds.dims or "draw" in ds.variables:
-        raise ValueError("Draws go along a new dimension, 'draw'. Rename the one in the data.")
 
 
 def time_coordinate(time: Time, times: Any) -> xr.Variable:

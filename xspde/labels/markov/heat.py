@@ -15,6 +15,7 @@ from xspde.inference.markov.heat_domains import Domain
 from xspde.inference.markov.heat_modes import Points
 from xspde.inference.summaries import SUMMARY_SIZE
 from xspde.labels import conventions as cf
+from xspde.labels.checks import check_pool, check_units, entropy, refuse_draw_dimension
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, read_recipe
 from xspde.labels.markov import common
 from xspde.labels.markov.heat_layout import Entries, Layout
@@ -24,7 +25,6 @@ from xspde.labels.slicing import Job, map_slices
 from xspde.labels.space import as_dataset, find_space
 from xspde.labels.spatial import inputs
 from xspde.labels.spatial.inputs import COVARIATE
-from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.spectral.source import companion
 from xspde.labels.symbols import simulating as symbols
 from xspde.labels.tasks import StatusReport
@@ -57,7 +57,7 @@ def fit(
     layouts = {name: Layout(ds, name, time, model, mesh, placement) for name, time in times.items()}
     first = next(iter(layouts.values()))
     noise_sd = common.check_request(model, likelihood, **first.domain.stated)
-    common.check_pool(pool, [layout.loop for layout in layouts.values()], list(times.values()))
+    check_pool(pool, [layout.loop for layout in layouts.values()], list(times.values()))
     if any(layout.units != first.units for layout in layouts.values()):
         raise ValueError("These variables have different kinds of coordinates. Fit them apart.")
 
@@ -115,7 +115,7 @@ def predict(ds: xr.Dataset, fit: xr.Dataset, *, at: Any, **placement: Any) -> xr
 def sample(
     ds: xr.Dataset, fit: xr.Dataset, n: int, *, at: Any, seed: int | None, **placement: Any
 ) -> xr.Dataset:
-    common.refuse_draw_dimension(ds)
+    refuse_draw_dimension(ds)
     return _condition(ds, fitted_names(ds, fit), fit, at, None, placement, n, entropy(seed))
 
 
@@ -166,7 +166,7 @@ def _condition(
         spanned = [time.dim, *find_space(ds, name, **placement).dims]
         data, own = match_fit(ds, fit, name, spanned)
         layout = Layout(data, name, time, recipe.model, mesh, placement)
-        common.check_units(recipe, layout.units, name)
+        check_units(recipe, layout.units, name)
         entries, points, carried, replaced = layout.target(data, at, times)
         source = data if entries.space is layout.space else as_dataset(at)
         if at is not None and all(key in as_dataset(at).variables for key in covariates):

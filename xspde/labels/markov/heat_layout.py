@@ -15,7 +15,7 @@ from xspde.geometry.sizing import KM_PER_DEGREE, known_points
 from xspde.inference.markov.heat_domains import Domain, LineDomain, NetworkDomain, flat_sites
 from xspde.inference.markov.heat_modes import Points
 from xspde.labels import conventions as cf
-from xspde.labels.markov import common
+from xspde.labels.checks import loop_sizes
 from xspde.labels.space import Space, as_dataset, find_space
 from xspde.labels.spatial.inputs import elements_of
 from xspde.labels.time import NoTimeError, Time, find_time
@@ -103,7 +103,7 @@ class Layout:
     ) -> None:
         self.space, self.time = find_space(ds, name, **placement), time
         self.entries = Entries(self.space, time.dim, time.values)
-        self.loop = common.loop_sizes(ds.variables[name], list(self.entries.sizes))
+        self.loop = loop_sizes(ds.variables[name], list(self.entries.sizes))
         space = self.space
         self.is_metric = time.in_seconds and space.length_units == "km"
         self.is_metric &= space.frame != "cartesian" or space.pair.kind == "meridian"

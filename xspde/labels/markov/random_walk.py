@@ -19,6 +19,7 @@ from xspde.inference.markov.walk_series import (
 )
 from xspde.inference.summaries import SUMMARY_SIZE
 from xspde.labels import conventions as cf
+from xspde.labels.checks import check_pool, check_units, entropy, loop_sizes, refuse_draw_dimension
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, read_recipe
 from xspde.labels.markov import common
@@ -26,7 +27,6 @@ from xspde.labels.matching import fitted_names, match_fit
 from xspde.labels.outputs import labelled_field, merge_fields
 from xspde.labels.slicing import Job, map_slices
 from xspde.labels.space import as_dataset
-from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.tasks import StatusReport
 from xspde.labels.time import Time, find_time
 from xspde.models.base import Likelihood, Parameter
@@ -56,8 +56,8 @@ def fit(
     if method == "mcmc":
         raise ValueError("A RandomWalk2 fit integrates its posterior directly. Use method='bayes'.")
     times = common.time_axes(ds, names, coords)
-    loops = {name: common.loop_sizes(ds.variables[name], [t.dim]) for name, t in times.items()}
-    common.check_pool(pool, list(loops.values()), list(times.values()))
+    loops = {name: loop_sizes(ds.variables[name], [t.dim]) for name, t in times.items()}
+    check_pool(pool, list(loops.values()), list(times.values()))
     units = _units(next(iter(times.values())))
     if any(_units(time) != units for time in times.values()):
         raise ValueError("These variables have times in different units. Fit them apart.")
@@ -104,7 +104,7 @@ def predict(ds: xr.Dataset, fit: xr.Dataset, *, at: Any, **placement: Any) -> xr
 def sample(
     ds: xr.Dataset, fit: xr.Dataset, n: int, *, at: Any, seed: int | None, **placement: Any
 ) -> xr.Dataset:
-    common.refuse_draw_dimension(ds)
+    refuse_draw_dimension(ds)
     names = fitted_names(ds, fit)
     times = _times_at(ds, names[0], at, placement["coords"])
     return _condition(ds, names, "sample", None, fit, times, **placement, count=n, seed=seed)
@@ -119,7 +119,7 @@ def simulate(
         ds = ds.assign(field=(tuple(ds.sizes), np.broadcast_to(0.0, tuple(ds.sizes.values()))))
     stream, parts = entropy(seed), []
     for name, time in common.time_axes(ds, field_names(ds, None, coords, geometry), coords).items():
-        loop, size = common.loop_sizes(ds.variables[name], [time.dim]), time.values.size
+        loop, size = loop_sizes(ds.variables[name], [time.dim]), time.values.size
         seeds = common.lazy_like(common.slice_seeds(stream, name, loop), ds.variables[name])
         job = Job("simulate", _SimulateBlock(Clock(time.values), model.scale), (size,), 64 * size)
         draws = xr.Variable((*loop, time.dim), map_slices(job, [(seeds, ["seed"])], loop))
@@ -149,9 +149,9 @@ def _condition(
         fit = _fit(ds, list(axes), model=model, coords=coords, geometry=geometry)
     stream, report, parts = entropy(seed), StatusReport(), []
     for name, time in axes.items():
-        common.check_units(read_recipe(fit), _units(time), name)
+        check_units(read_recipe(fit), _units(time), name)
         data, own = match_fit(ds, fit, name, [time.dim])
-        loop = common.loop_sizes(data.variables[name], [time.dim])
+        loop = loop_sizes(data.variables[name], [time.dim])
         shape = (count or 2, wanted[name].size)
         block = _ConditionBlock(Clock(time.values), wanted[name], verb, count, report, name)
         inputs: list[tuple[xr.Variable, Sequence[Hashable]]] = [

@@ -11,6 +11,7 @@ import xarray as xr
 from xspde._types import Array
 from xspde.inference import mcmc
 from xspde.inference.summaries import SUMMARY_SIZE, point_summary
+from xspde.labels.checks import check_pool
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, build_fit
 from xspde.labels.spectral import source, statement
@@ -187,12 +188,7 @@ def fit(
         raise ValueError(
             "These variables have lengths or times in different units. Fit them apart."
         )
-    available = list(dict.fromkeys(dim for layout in layouts.values() for dim in layout.loop))
-    # Time is spanned already, so asking to pool it asks for what happens anyway.
-    for dim in set(pool) - {*available, first.time.dim}:
-        raise ValueError(
-            f"pool={dim!r} is not a dimension that can be pooled. Choose from {available}."
-        )
+    check_pool(pool, [layout.loop for layout in layouts.values()], [first.time])
     span = np.unique(np.concatenate([layout.times for layout in layouts.values()]))
     model = statement.with_schedules(model, first, span)
 

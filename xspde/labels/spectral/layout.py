@@ -11,6 +11,7 @@ import xarray as xr
 from xspde._types import Array
 from xspde.geometry.axes import Axis, longitude_axis, ordered_axis
 from xspde.geometry.sites import EARTH_RADIUS_KM, Sites
+from xspde.labels.checks import loop_sizes
 from xspde.labels.space import Space, find_space
 from xspde.labels.time import NoTimeError, Time, find_time
 from xspde.limits import MAX_SITES, require_count, require_memory
@@ -143,10 +144,7 @@ def find_layout(
     times, step_of = np.unique(time.values - epoch, return_inverse=True)
     if not np.isfinite(times).all():
         raise ValueError(f"{time.name!r} holds an infinite time: drop that step first.")
-    sizes = {} if name is None else ds.variables[name].sizes
-    loop = {dim: n for dim, n in sizes.items() if dim not in (time.dim, *space.dims)}
-    if empty := [dim for dim, n in loop.items() if n == 0]:
-        raise ValueError(f"The data are empty along {empty}. Check the selection that made them.")
+    loop = {} if name is None else loop_sizes(ds.variables[name], (time.dim, *space.dims))
     return Layout(space, time, placement, times, step_of, epoch, loop)
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xspde._types import Array
+from xspde.labels.checks import entropy
 from xspde.labels.fields import field_names
 from xspde.labels.outputs import labelled_field, merge_fields
 from xspde.labels.spectral import source, statement
 from xspde.labels.spectral.fitting import evolving
 from xspde.labels.spectral.layout import Layout, find_layout
-from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.spectral.source import Pieces, Reader, Source
 from xspde.labels.tasks import single_threaded_blas
 from xspde.limits import require_memory

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xspde._types import Array
+from xspde.labels.checks import check_units, entropy, refuse_draw_dimension
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.matching import fitted_names, match_fit
 from xspde.labels.outputs import labelled_field, merge_fields
@@ -56,19 +57,11 @@ def predict(ds: xr.Dataset, fit: xr.Dataset, *, at: Any, **placement: Any) -> xr
 def sample(
     ds: xr.Dataset, fit: xr.Dataset, n: int, *, at: Any, seed: int | None, **placement: Any
 ) -> xr.Dataset:
-    if "draw" in ds.dims or "draw" in ds.variables:
-        raise ValueError("Draws go along a new dimension, 'draw'. Rename the one in the data.")
+    refuse_draw_dimension(ds)
     names = fitted_names(ds, fit)
     times = _times_at(ds, names[0], at, **placement)
     request = _Request("sample", None, fit, times, **placement, draws=n, seed=entropy(seed))
     return _run(ds, names, request)
-
-
-def entropy(seed: int | None) -> int:
-    """32 bits that stand for ``seed``, or fresh ones."""
-    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
-        raise ValueError(f"seed must be a whole number from 0 up, or None, not {seed!r}.")
-    return int(np.random.SeedSequence(seed).generate_state(1)[0])
 
 
 def _times_at(ds: xr.Dataset, name: Hashable, at: Any, coords: Any, geometry: str | None) -> Any:
@@ -222,11 +215,7 @@ def matched(
     recipe = read_recipe(fit)
     assert isinstance(recipe.model, AdvectionDiffusion)
     layout = find_layout(ds, name, placement.coords, placement.geometry, recipe.model.periodic)
-    if layout.units != recipe.options["units"]:
-        raise ValueError(
-            f"This fit's numbers are for {recipe.options['units']}, but {name!r} has "
-            f"{layout.units}. Fit these data."
-        )
+    check_units(recipe, layout.units, name)
     ds, fit = match_fit(ds, fit, name, (layout.time.dim, *layout.space.dims))
     return ds, fit, recipe.model, recipe.options["covariates"]
 

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xspde.labels import conventions as cf
+from xspde.labels.checks import entropy, refuse_draw_dimension
 from xspde.labels.fit_format import read_recipe
-from xspde.labels.markov.common import refuse_draw_dimension
 from xspde.labels.matching import fitted_names
 from xspde.labels.spectral import fitting, smoothing, statement
 from xspde.labels.spectral.layout import Layout, find_layout
@@ -106,7 +106,7 @@ def sample(
     names = fitted_names(ds, fit)
     times = smoothing._times_at(ds, names[0], at, **placement)
     options = _translated(ds, names, model=None, fit=fit, times=times, **placement)
-    return smoothing.smooth(ds, names, **options, draws=n, seed=smoothing.entropy(seed))
+    return smoothing.smooth(ds, names, **options, draws=n, seed=entropy(seed))
 
 
 def _layout(ds: xr.Dataset, names: Sequence[Hashable], model: Evolution, options: Any) -> Layout:

@@ -12,12 +12,12 @@ from xspde._types import Array
 from xspde.geometry.axes import longitude_axis
 from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels import conventions as cf
+from xspde.labels.checks import entropy, loop_sizes
 from xspde.labels.fields import field_names
 from xspde.labels.markov import common
 from xspde.labels.outputs import labelled_field, merge_fields
 from xspde.labels.slicing import Job, map_slices
 from xspde.labels.space import Space, find_space
-from xspde.labels.spectral.smoothing import entropy
 from xspde.labels.spectral.source import companion
 from xspde.labels.time import NoTimeError, find_time
 from xspde.spectral.symbols import FirstOrder, spectrum_of
@@ -96,7 +96,7 @@ def simulate(ds: xr.Dataset, model: Any, *, seed: int | None, **placement: Any) 
                 raise ValueError(f"{time.dim!r} is both time and position, and this needs a grid.")
             positions, dims = [time.values, *positions], [time.dim, *dims]
             carried[time.name] = time.coordinate
-        loop = common.loop_sizes(ds.variables[name], dims)
+        loop = loop_sizes(ds.variables[name], dims)
         seeds = common.lazy_like(common.slice_seeds(stream, name, loop), ds.variables[name])
         given: list[Any] = [(seeds, ["seed"])]
         if isinstance(initial, str | float):
