@@ -33,6 +33,14 @@ def test_no_edge_of_a_global_mesh_crosses_the_map():
     assert widths.max() < 0.1 * np.ptp(lines.axes.get_xlim())
 
 
+@pytest.mark.parametrize("first", [0, 5])
+def test_a_global_mesh_reaches_both_edges_of_the_map(first):
+    ds = regular(np.arange(first, 360, 10), np.arange(-85, 90, 10))
+    lines = ds.spde.plot.mesh(projection=ccrs.PlateCarree())
+    x = np.concatenate(lines.get_segments())[:, 0]
+    assert x.min() < -179 and x.max() > 179
+
+
 def test_a_lines_nodes_are_ticks():
     lines = xr.DataArray(np.sin(np.arange(20)), {"x": np.arange(20.0)}).spde.plot.mesh()
     x = np.array(lines.get_segments())[:, 0, 0]

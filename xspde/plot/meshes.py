@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection
 
+from xspde._types import Array
+from xspde.geometry.sites import embed, lon_lat
 from xspde.labels.fields import field_names
 from xspde.labels.space import find_space
 from xspde.labels.spatial import mesh_of
@@ -47,7 +49,7 @@ def mesh(
         if canvas.projection is not None:  # An edge reaches a pole along its other end's meridian.
             at_pole = np.abs(ends[..., 1]) > 90 - 1e-6
             ends[..., 0] = np.where(at_pole, ends[:, ::-1, 0], ends[..., 0])
-        ends = ends[~canvas.torn(ends[:, 0], ends[:, 1])]
+        ends = _without_tears(ends, canvas)
         segments = canvas.project(ends.reshape(-1, 2)).reshape(ends.shape)
 
     view = canvas.view(segments.reshape(-1, 2), margin=0.02)
@@ -69,3 +71,15 @@ def mesh(
     title = f"{len(vertices):,} mesh nodes, {observed.sum():,} observations"
     ax.set_title(title, fontsize="medium", y=1.0)
     return lines
+
+
+def _without_tears(ends: Array, canvas: Canvas) -> Array:
+    """Edges that the map's edge cuts become short pieces, so that each side draws its share."""
+    torn = canvas.torn(ends[:, 0], ends[:, 1])
+    if not torn.any():
+        return ends
+    start, stop = (embed(ends[torn, side], "sphere") for side in (0, 1))
+    along = start + np.linspace(0, 1, 17)[:, None, None] * (stop - start)
+    places = lon_lat(along.reshape(-1, 3)).reshape(len(along), -1, 2)
+    pieces = np.stack([places[:-1], places[1:]], axis=2).reshape(-1, 2, 2)
+    return np.concatenate([ends[~torn], pieces[~canvas.torn(pieces[:, 0], pieces[:, 1])]])
