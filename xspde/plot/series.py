@@ -49,7 +49,10 @@ def series(
         cf.require_variable(data, name)
         own = find_time(data, name, coords)
         chosen = {d: point[d].values for d in data[name].dims if d in point.coords and d != own.dim}
-        observed = _one_series(data.sel(chosen), name, at, coords, own)[name].values
+        data = data.sel(chosen)
+        if at is None:
+            data = data.isel(_same_place(data[name], point, own.dim))
+        observed = _one_series(data, name, at, coords, own)[name].values
         own_x, _, order = _abscissa(own)
         ax.plot(own_x, observed[order], ".", color="0.2", ms=4, label="data")
     if x.dtype.kind == "M":
@@ -70,6 +73,16 @@ def _one_series(ds: xr.Dataset, name: Hashable, at: Any, coords: Any, time: Time
             f"position, as in at={{'lon': 5, 'lat': 50}}, or select with .isel({many[0]}=0)."
         )
     return ds.squeeze(others)
+
+
+def _same_place(field: xr.DataArray, point: xr.Dataset, time: Hashable) -> dict[Hashable, Any]:
+    """Where ``point`` was selected, along dimensions that have no index, as for stations."""
+    same = xr.Variable((), True)
+    for key, coord in field.coords.items():
+        if coord.ndim and time not in coord.dims and key in point.coords:
+            same = same & (coord.variable == point.variables[key])
+    found = np.argwhere(same.values)
+    return dict(zip(same.dims, found[0], strict=True)) if len(found) == 1 else {}
 
 
 def _nearest(ds: xr.Dataset, name: Hashable, at: Any, coords: Any) -> dict[Hashable, Any]:
