@@ -10,7 +10,7 @@ from xspde.plot.text import plain_log_ticks, value_text
     ("value", "units", "text"),
     [
         (np.float32(-61.487), "degrees_north", "61.487°S"),
-        (190, "degrees_east", "170°W"),
+        (190, "degree_E", "170°W"),
         (180.0, "degrees_east", "180°E"),
         (np.float32(0.1), "m", "c = 0.1 m"),
     ],

@@ -11,7 +11,12 @@ import xarray as xr
 _TITLE_ITEMS = 3
 # Scalar coordinates that ERA5, GRIB and the Unified Model attach to every field.
 _BOOKKEEPING = {"number", "expver", "surface", "forecast_reference_time", "forecast_period"}
-_HEMISPHERES = {"degrees_north": "NS", "degrees_east": "EW"}
+_HEMISPHERES = {
+    f"{degrees}{joint}{side}": letters
+    for letters, word in (("NS", "north"), ("EW", "east"))
+    for degrees in ("degree", "degrees")
+    for joint, side in (("_", word), ("_", letters[0]), ("", letters[0]))
+}
 
 
 def plain(text: Any) -> str:
