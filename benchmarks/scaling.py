@@ -69,11 +69,11 @@ def masked():
 def workers():
     from distributed import Client, LocalCluster
 
-    record = exact_fields(1920, 61, 81)["noisy"].chunk(time=240)
+    record = exact_fields(960, 61, 81)["noisy"].chunk(time=240)
 
     def wall(**options):
-        record[:480].spde.fit().compute(**options)
-        return timed(lambda: record.spde.fit().compute(**options), 2, time.perf_counter)[0]
+        # The best of several, since a virtual machine's host takes cycles away at times.
+        return timed(lambda: record.spde.fit().compute(**options), 4, time.perf_counter)[0]
 
     threads, processes = [wall(scheduler="threads", num_workers=count) for count in (1, 2)], []
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -86,7 +86,7 @@ def workers():
             warnings.simplefilter("ignore")  # of the size of the graph, which holds the data here
             processes.append(wall())
     for label, (one, two) in (("threads", threads), ("processes", processes)):
-        print(f"1,920 slices on {label}: one {one:.1f} s, two {two:.1f} s; {one / two:.2f} times")
+        print(f"960 slices on {label}: one {one:.1f} s, two {two:.1f} s; {one / two:.2f} times")
 
 
 def _stream(verb, source, folder):

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from xspde._compile import kernel
 from xspde._types import Array
 
 
@@ -50,12 +51,30 @@ class Engine(Protocol):
 
 def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
     """Blocks of left' right, whose columns are ``shared`` ones and then groups of ``each``."""
-    rows, groups = len(left), (left.shape[1] - shared) // each
+    sums = _paired_sums(np.ascontiguousarray(left), np.ascontiguousarray(right), shared, each)
+    groups = (left.shape[1] - shared) // each
     gram = np.empty((groups, shared + each, shared + each))
-    across = left[:, :shared].T @ right
-    gram[:, :shared, :shared] = across[:, :shared]
-    gram[:, :shared, shared:] = across[:, shared:].reshape(shared, groups, each).swapaxes(0, 1)
+    gram[:, :shared, :shared] = sums[:shared, :shared]
+    gram[:, :shared, shared:] = sums[:shared, shared:].reshape(shared, groups, each).swapaxes(0, 1)
     gram[:, shared:, :shared] = gram[:, :shared, shared:].swapaxes(1, 2)
-    own = (part[:, shared:].reshape(rows, groups, each) for part in (left, right))
-    gram[:, shared:, shared:] = np.einsum("ngi,ngj->gij", *own)
+    for lag in range(each):
+        first = shared + np.arange(each - lag)
+        within = sums[shared + lag, shared:].reshape(groups, each)[:, : each - lag]
+        gram[:, first, first + lag] = gram[:, first + lag, first] = within
     return gram
+
+
+@kernel
+def _paired_sums(left: Array, right: Array, shared: int, each: int) -> Array:
+    """A row for each shared column with all; then one for each column with that ``lag`` after."""
+    count = left.shape[1]
+    sums = np.zeros((shared + each, count))
+    for row in range(len(left)):
+        for common in range(shared):
+            value = left[row, common]
+            for column in range(count):
+                sums[common, column] += value * right[row, column]
+        for lag in range(each):
+            for column in range(count - lag):
+                sums[shared + lag, column] += left[row, column] * right[row, column + lag]
+    return sums

@@ -1,5 +1,6 @@
 """Fitting a Gaussian Matérn model to a block of slices."""
 
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from xspde.geometry.sites import EARTH_RADIUS_KM
 from xspde.inference import density, search
 from xspde.inference.density import Setting
 from xspde.inference.engine import Conditioned
-from xspde.inference.matern_results import Results, constant_results, posterior_results
+from xspde.inference.matern_results import Results, Surveyed, constant_results, posterior_results
 from xspde.inference.prior_terms import flat_terms, prior_terms
 from xspde.inference.regression import Unit, group_by_mask, is_usable, make_unit, stack
 from xspde.inference.spatial_problem import SpatialProblem, fixed
@@ -20,6 +21,7 @@ from xspde.inference.summaries import STATISTICS
 from xspde.status import Status
 
 _KEPT_FACTOR_BYTES = 300e6
+_SUMMARISED_AT_ONCE = 24
 # The default prior of a coefficient is flat, as high as a normal of this many data sds.
 COEFFICIENT_SD = 100.0
 _FEWEST_EDGES_PER_RANGE = 2.0
@@ -94,28 +96,22 @@ class _Batch:
             advance(0)  # shows the bar during one long fit
             return self._channels(node, fits)
 
-        for index, survey in search.explore(self._nodes, self._settings, evaluate):
-            number, unit = self._numbers[index], self._units[index]
-            if survey is None:
-                results.status[number] = Status.NOT_CONVERGED
-            else:
-                covariance = self._covariances.get(
-                    (survey.node, index), np.eye(unit.coefficient_count)
-                )
-                posterior_results(
-                    results,
-                    number,
-                    unit,
-                    self._problem.spec,
-                    self._settings[index],
-                    survey,
-                    covariance,
-                )
-                if unit.status == Status.OK:
-                    results.status[number] = resolution_status(
-                        self._problem, results.summary[number]
-                    )
-            advance(1)
+        walks = search.explore(self._nodes, self._settings, evaluate)
+        while finished := list(itertools.islice(walks, _SUMMARISED_AT_ONCE)):
+            fits = []
+            for index, survey in finished:
+                number, unit = self._numbers[index], self._units[index]
+                if survey is None:
+                    results.status[number] = Status.NOT_CONVERGED
+                    continue
+                unrelated = np.eye(unit.coefficient_count)
+                covariance = self._covariances.get((survey.node, index), unrelated)
+                fits.append(Surveyed(number, unit, self._settings[index], survey, covariance))
+            if fits:
+                posterior_results(results, fits, self._problem.spec)
+            for number in (fit.number for fit in fits if fit.unit.status == Status.OK):
+                results.status[number] = resolution_status(self._problem, results.summary[number])
+            advance(len(finished))
 
     def _grams(self, node: search.Node, fits: Array) -> tuple[float, Array]:
         setting, u = self._settings[0], self._nodes.u[node[0]]
@@ -177,7 +173,7 @@ class _Batch:
 def _setting(problem: SpatialProblem, unit: Unit, count: int, floor: float) -> Setting:
     spec, dimension = problem.spec, problem.elements.dimension
     model, bayesian = spec.model, spec.method != "ml"
-    default_range = priors.PCRange(min(problem.diameter / 20, 10 * float(np.median(problem.edges))))
+    default_range = priors.PCRange(min(problem.diameter / 20, 10 * problem.usual_edge))
     stated = [
         (model.range, default_range),
         (model.sigma, priors.PCSd(10 * unit.scale)),
@@ -217,7 +213,7 @@ def _setting(problem: SpatialProblem, unit: Unit, count: int, floor: float) -> S
 def resolution_status(problem: SpatialProblem, summary: Array) -> Status:
     low, median = STATISTICS.index("q025"), STATISTICS.index("median")
     practical_range, sigma, _, noise_sd = summary[:4]
-    if practical_range[median] < _FEWEST_EDGES_PER_RANGE * np.median(problem.edges):
+    if practical_range[median] < _FEWEST_EDGES_PER_RANGE * problem.usual_edge:
         return Status.RANGE_BELOW_MESH
     if fixed(problem.spec.model.range) is not None:
         return Status.OK

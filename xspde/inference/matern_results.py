@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from xspde._types import Array
 from xspde.inference import density, quadrature
-from xspde.inference.density import FIRST_COEFFICIENT, Setting
+from xspde.inference.density import FIRST_COEFFICIENT, LOG_RESIDUAL, Setting
 from xspde.inference.regression import Unit
 from xspde.inference.search import Survey
 from xspde.inference.spatial_problem import Spec, fixed
@@ -71,87 +72,88 @@ def constant_results(results: Results, number: int, unit: Unit, spec: Spec) -> N
     results.design_weight[number], results.covariance[number] = 1 / DESIGN_POINTS, 0.0
 
 
-def posterior_results(
-    results: Results,
-    number: int,
-    unit: Unit,
-    spec: Spec,
-    setting: Setting,
-    survey: Survey,
-    covariance: Array,
-) -> None:
-    """``covariance`` gives the correlation of the design's coefficients."""
-    uniforms, normals = _quasi_random(unit.coefficient_count + 1)
-    sds = np.sqrt(np.diag(covariance))
-    mixing = np.linalg.cholesky(covariance / np.outer(sds, sds))
-    draws, channels = quadrature.transform_uniforms(
-        setting, survey.box, survey.log_density, survey.channels, uniforms
-    )
-    table = _parameter_table(draws, channels, normals, mixing, unit, spec, setting)
-    results.summary[number] = summarise(table[:, :_DRAWS])
+class Surveyed(NamedTuple):
+    """One unit's posterior. ``covariance`` gives the correlation of its design's coefficients."""
 
-    if setting.bayesian:
-        results.log_evidence[number] = quadrature.log_integral(survey.box, survey.log_density)
+    number: int
+    unit: Unit
+    setting: Setting
+    survey: Survey
+    covariance: Array
+
+
+def posterior_results(results: Results, fits: Sequence[Surveyed], spec: Spec) -> None:
+    """Fill in the results of several units at once, which keeps the GIL free for other tasks."""
+    numbers, coefficients = [fit.number for fit in fits], _Coefficients(fits, spec)
+    uniforms, normals = _quasi_random(fits[0].unit.coefficient_count + 1)
+    drawn = [quadrature.transform_uniforms(f.setting, *f.survey[:3], uniforms) for f in fits]
+    draws, channels = map(np.array, zip(*drawn, strict=True))
+    table = coefficients.parameter_table(draws, channels, normals)
+    summary = summarise(table[..., :_DRAWS])
+
+    if fits[0].setting.bayesian:
+        evidence = [quadrature.log_integral(f.survey.box, f.survey.log_density) for f in fits]
         # Predictions are linear in the squared scale, so each point takes its root mean square.
-        points = table[:, _DRAWS:].reshape(-1, DESIGN_POINTS, 3)
-        design = points[:, :, 1].copy()
-        design[[SIGMA, NOISE_SD]] = np.sqrt(points[[SIGMA, NOISE_SD]] ** 2 @ _GAUSS_WEIGHTS)
-        results.design[number] = design.T
-        results.design_weight[number] = np.outer(_GAUSS_WEIGHTS, _GAUSS_WEIGHTS).ravel()
-        scales = np.sqrt(draws[3, _DRAWS:].reshape(-1, 3) ** 2 @ _GAUSS_WEIGHTS)
-        results.covariance[number] = _covariances(
-            scales, channels[_DRAWS + 1 :: 3], mixing, unit, setting
+        points = table[..., _DRAWS:].reshape(len(fits), -1, DESIGN_POINTS, 3)
+        design, weights = points[..., 1].copy(), np.outer(_GAUSS_WEIGHTS, _GAUSS_WEIGHTS).ravel()
+        design[:, [SIGMA, NOISE_SD]] = np.sqrt(points[:, [SIGMA, NOISE_SD]] ** 2 @ _GAUSS_WEIGHTS)
+        scales = np.sqrt(draws[:, 3, _DRAWS:].reshape(len(fits), -1, 3) ** 2 @ _GAUSS_WEIGHTS)
+        channels = channels[:, _DRAWS + 1 :: 3]
+    else:
+        peaks, evidence = np.empty((len(fits), 4, 1)), []
+        for (_, _, setting, survey, _), peak in zip(fits, peaks, strict=True):
+            there = survey.peak_channels
+            quadrature.parameters_at(setting, survey.peak, there[0, 0, LOG_RESIDUAL], peak[:, 0])
+            evidence.append(density.log_density(setting, *survey.peak[:, None], there).item())
+        scales, channels = peaks[:, 3], np.array([fit.survey.peak_channels[0] for fit in fits])
+        design = coefficients.parameter_table(peaks, channels, normals[:, -1:])
+        summary[..., ESTIMATES], weights = design, np.full(DESIGN_POINTS, 1 / DESIGN_POINTS)
+    results.summary[numbers], results.log_evidence[numbers] = summary, evidence
+    results.design[numbers], results.design_weight[numbers] = design.mT, weights
+    results.covariance[numbers] = coefficients.covariances(scales, channels)
+
+
+class _Coefficients:
+    """The intercept and the covariates' coefficients of some units, given the other parameters.
+
+    A normal prior on the intercept enters as one more observation of it.
+    """
+
+    def __init__(self, fits: Sequence[Surveyed], spec: Spec) -> None:
+        self._spec, self._prior = spec, fits[0].setting
+        self._to_raw, self._shift = map(
+            np.array, zip(*(f.unit.to_raw() for f in fits), strict=True)
         )
-        return
+        covariances = np.array([fit.covariance for fit in fits])
+        sds = np.sqrt(np.einsum("fii->fi", covariances))
+        self._correlation = covariances / (sds[:, :, None] * sds[:, None, :])
+        self._mixing = np.linalg.cholesky(self._correlation)
 
-    peak, channels = np.empty((4, 1)), survey.peak_channels
-    quadrature.parameters_at(setting, survey.peak, channels[0, 0, density.LOG_RESIDUAL], peak[:, 0])
-    estimate = _parameter_table(peak, channels[0], normals[:, -1:], mixing, unit, spec, setting)
-    results.summary[number][:, ESTIMATES] = estimate
-    results.log_evidence[number] = density.log_density(
-        setting, *survey.peak[:, None], channels
-    ).item()
-    results.design[number], results.design_weight[number] = estimate.T, 1 / DESIGN_POINTS
-    results.covariance[number] = _covariances(peak[3], channels[0], mixing, unit, setting)
+    def parameter_table(self, draws: Array, channels: Array, normals: Array) -> Array:
+        """``(units, parameters, draws)``."""
+        estimates, log_variances = np.split(channels[..., FIRST_COEFFICIENT:].mT, 2, axis=1)
+        sds = draws[:, 3:] * np.exp(log_variances / 2)
+        standard = estimates + sds * (self._mixing @ normals[:-1])
+        linear = self._to_raw @ standard + self._shift[..., None]
+        mean, sd = self._prior.intercept_mean, self._prior.intercept_sd
+        if sd > 0:
+            gain = self._to_raw @ (sds * (self._correlation @ (sds * self._to_raw[:, :1].mT)))
+            linear += gain * (mean + sd * normals[-1] - linear[:, :1]) / (gain[:, :1] + sd**2)
+        if (known_range := fixed(self._spec.model.range)) is not None:
+            draws[:, 0] = known_range
+        smoothness = np.full_like(draws[:, :1], self._spec.smoothness)
+        return np.concatenate([draws[:, :2], smoothness, draws[:, 2:3], linear], axis=1)
 
-
-def _covariances(
-    scales: Array, channels: Array, mixing: Array, unit: Unit, setting: Setting
-) -> Array:
-    """Of the intercept and the coefficients, given the other parameters."""
-    sds = scales[:, None] * np.exp(channels[:, FIRST_COEFFICIENT + len(mixing) :] / 2)
-    roots = unit.to_raw()[0] @ (sds[:, :, None] * mixing)
-    covariances = roots @ roots.swapaxes(1, 2)
-    if setting.intercept_sd > 0:
-        first = covariances[:, :, :1]
-        covariances = covariances - first @ first.swapaxes(1, 2) / (
-            first[:, :1] + setting.intercept_sd**2
-        )
-    return covariances
-
-
-def _parameter_table(
-    draws: Array,
-    channels: Array,
-    normals: Array,
-    mixing: Array,
-    unit: Unit,
-    spec: Spec,
-    setting: Setting,
-) -> Array:
-    """A row for each parameter and a column for each draw."""
-    estimates, log_variances = np.split(channels[:, FIRST_COEFFICIENT:].T, 2)
-    sds = draws[3] * np.exp(log_variances / 2)
-    matrix, shift = unit.to_raw()
-    linear = matrix @ (estimates + sds * (mixing @ normals[:-1])) + shift[:, None]
-    if setting.intercept_sd > 0:
-        # The prior is one more observation of the intercept.
-        with_intercept = matrix @ (sds * (mixing @ mixing.T @ (sds * matrix[0, :, None])))
-        surprise = setting.intercept_mean + setting.intercept_sd * normals[-1] - linear[0]
-        linear += with_intercept * surprise / (with_intercept[0] + setting.intercept_sd**2)
-    if (known_range := fixed(spec.model.range)) is not None:
-        draws[0] = known_range
-    return np.vstack([draws[:2], np.full(draws.shape[1], spec.smoothness), draws[2], linear])
+    def covariances(self, scales: Array, channels: Array) -> Array:
+        """``(units, points, coefficients, coefficients)``."""
+        log_variances = channels[..., FIRST_COEFFICIENT + self._mixing.shape[1] :]
+        sds = scales[..., None] * np.exp(log_variances / 2)
+        roots = self._to_raw[:, None] @ (sds[..., None] * self._mixing[:, None])
+        covariances = roots @ roots.mT
+        if (sd := self._prior.intercept_sd) > 0:
+            first = covariances[..., :1]
+            covariances = covariances - first @ first.mT / (first[..., :1, :] + sd**2)
+        return covariances
 
 
 def standard_normals(count: int) -> Array:

@@ -1,12 +1,13 @@
 """The engine for any mesh and any missing values: one sparse factor serves every slice."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from xspde._compile import kernel
 from xspde._types import Array
 from xspde.inference.engine import paired_products
 from xspde.inference.precision import MaternPrecision, structure_of
@@ -69,11 +70,22 @@ class SparseSystem:
 
 @dataclass(frozen=True)
 class _Loaded:
-    """Each position's mean value; deviations of replicates; and, if it is constant, A'y."""
+    """Each position's mean value; deviations of replicates; and, if they do not depend on the
+    parameters, A'y and the plain products of the sets of columns met so far."""
 
     means: Array
     deviations: Array | None
     projected: Array | None
+    squares: dict[tuple[int, ...], Array] = field(default_factory=dict)
+
+    def plain_gram(self, columns: Array, shared: int, each: int) -> Array:
+        common = columns[:shared].tolist()
+        keys = [(*common, *own) for own in columns[shared:].reshape(-1, each).tolist()]
+        if not all(key in self.squares for key in keys):
+            values = _gather(self.means, columns, 1.0)
+            products = paired_products(values, values, shared, each)
+            self.squares.update(zip(keys, products, strict=True))
+        return np.array([self.squares[key] for key in keys])
 
 
 class SparseEngine:
@@ -148,7 +160,7 @@ class SparseConditioned:
             part = columns[start : start + _COLUMNS]
             values = self._readout.smooth_target_rows @ self._node_means(loaded, part)
             if self._readout.has_extra:
-                data = np.take(loaded.means, part, axis=1)[self._readout.target_position]
+                data = _gather(loaded.means, part, 1.0)[self._readout.target_position]
                 values += self._trust[:, None] * (data - values)
             smoothed[start : start + _COLUMNS] = values.T
         return smoothed
@@ -180,33 +192,42 @@ class SparseConditioned:
 
     def _half_solve(self, loaded: _Loaded, columns: Array) -> Array:
         if loaded.projected is None:
-            weighted = np.take(loaded.means, columns, axis=1) * self._weights[:, None]
+            weighted = _gather(loaded.means, columns, 1.0) * self._weights[:, None]
             rhs = self._engine.system.ordered_transpose @ weighted
         else:
-            rhs = np.take(loaded.projected, columns, axis=1)
-            rhs /= self._ratio
+            rhs = _gather(loaded.projected, columns, 1 / self._ratio)
         return self._factor.whiten_ordered(rhs)
 
     def _node_means(self, loaded: _Loaded, columns: Array) -> Array:
         return self._factor.finish(self._half_solve(loaded, columns))
 
     def _gram(self, loaded: _Loaded, columns: Array, layout: tuple[int, int]) -> Array:
-        values = np.take(loaded.means, columns, axis=1)
         cancellation = self._weights.sum() * self._precision.variance(self._range)
         if cancellation * np.finfo(float).eps < _HALF_SOLVE_ERROR:
             half = self._half_solve(loaded, columns)
             if self._engine.is_uniform:
-                gram = paired_products(values, values, *layout) / self._ratio
+                gram = loaded.plain_gram(columns, *layout) / self._ratio
             else:
+                values = _gather(loaded.means, columns, 1.0)
                 gram = paired_products(values, values * self._weights[:, None], *layout)
             gram -= paired_products(half, half, *layout)
         else:
             # As a minimum over the nodes' values, it feels their errors only to second order.
             nodes = self._node_means(loaded, columns)
-            values -= self._readout.rows @ nodes
+            values = _gather(loaded.means, columns, 1.0) - self._readout.rows @ nodes
             gram = paired_products(values, values * self._weights[:, None], *layout)
             gram += paired_products(*self._precision.split(nodes, self._range), *layout)
         if loaded.deviations is not None:
             deviations = loaded.deviations[:, columns]
             gram += paired_products(deviations, deviations, *layout) / self._ratio
         return gram
+
+
+@kernel
+def _gather(matrix: Array, columns: Array, scale: float) -> Array:
+    """Some columns, scaled, in one pass."""
+    picked = np.empty((len(matrix), columns.size))
+    for row in range(len(matrix)):
+        for column in range(columns.size):
+            picked[row, column] = scale * matrix[row, np.uint64(columns[column])]
+    return picked

@@ -5,6 +5,8 @@ import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from xspde._types import Array
 from xspde.geometry.cells import boundary_nodes
 from xspde.geometry.elements import Elements
@@ -114,6 +116,7 @@ class SpatialProblem:
         if not getattr(self.elements, "periodic", False):  # which may need no sparse factor
             require_sparse_memory(MaternPrecision(self.elements, spec.smoothness))
         self.edges = self.elements.edge_lengths(sites)
+        self.usual_edge = float(np.median(self.edges))
         _check_geometry(spec.model, self.elements)
         if predicts and self._is_default:
             self._sizing = replace(self._sizing, refinement=self._refinement())

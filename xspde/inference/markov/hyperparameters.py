@@ -233,6 +233,8 @@ def _polish(density: Density, x: Array, axes: Array) -> tuple[Array, Array, bool
         ahead, behind = (
             np.array([density(x + sign * step) - here for step in steps.T]) for sign in (1, -1)
         )
+        if not np.isfinite([ahead, behind]).all():
+            break
         curvature = np.diag(-ahead - behind)
         for i, j in zip(*np.tril_indices(x.size, -1), strict=True):
             both = density(x + steps[:, i] + steps[:, j]) - here

@@ -11,6 +11,7 @@ import xarray as xr
 from xspde._types import Array
 from xspde.inference.general import excursions, validation
 from xspde.inference.general.conditional import Conditional
+from xspde.labels.checks import entropy
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.outputs import merge_fields
 from xspde.labels.spatial.conditioning import Block, outcomes
@@ -72,7 +73,7 @@ def exceedance(
     threshold = _number("threshold", threshold)
     if joint is not None:
         joint = _number("joint", joint, 0, excursions.HIGHEST_JOINT + 1e-9)
-    task = _Exceed(threshold, -1 if below else 1, joint, np.random.SeedSequence(seed).entropy)
+    task = _Exceed(threshold, -1 if below else 1, joint, entropy(seed))
     parts = []
     for one in outcomes("exceedance", task, ds, fit, at, coords, geometry):
         name, units = one.field.name, one.field.attrs.get("units", "")

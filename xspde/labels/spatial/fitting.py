@@ -16,6 +16,7 @@ from xspde.inference.general import terms
 from xspde.inference.general.fields import Terrain
 from xspde.inference.matern_results import Results
 from xspde.inference.spatial_problem import SpatialProblem, Spec
+from xspde.labels.checks import check_pool
 from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, build_fit
 from xspde.labels.slicing import Job, map_slices
 from xspde.labels.spatial import inputs
@@ -61,7 +62,7 @@ def fit(
     if not names:
         raise ValueError("Every field here is an input to the model. Name the variables to fit.")
     groups = inputs.group_fields(ds, names, coords, geometry)
-    _check_pool(groups, pool)
+    check_pool(pool, [group.other_dims for group in groups], [])
     if len({group.space.length_units for group in groups}) > 1:
         raise ValueError("These variables have lengths in different units. Fit them apart.")
 
@@ -89,15 +90,6 @@ def fit(
         spanned=[name for group in groups for name in group.space.variables],
     )
     return fitted.assign_coords(inputs.mesh_coords(mesh))
-
-
-def _check_pool(groups: list[FieldGroup], pool: Sequence[Hashable]) -> None:
-    available = list(dict.fromkeys(dim for group in groups for dim in group.other_dims))
-    for dim in pool:
-        if dim not in available:
-            raise ValueError(
-                f"pool={dim!r} is not a dimension that can be pooled. Choose from {available}."
-            )
 
 
 def _parameters(

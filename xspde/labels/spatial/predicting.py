@@ -15,6 +15,7 @@ from xspde.inference.general.hyperparameters import stated
 from xspde.inference.poles import add_polar_waves
 from xspde.inference.precision import operator_power
 from xspde.inference.spatial_problem import SpatialProblem, Spec, fixed
+from xspde.labels import checks
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.matching import fitted_names
@@ -52,9 +53,8 @@ def sample(
     coords: Any,
     geometry: str | None,
 ) -> xr.Dataset:
-    if "draw" in ds.dims:
-        raise ValueError("The data already have a dimension 'draw'. Rename it with .rename().")
-    task, parts = _Sample(n, np.random.SeedSequence(seed).entropy), []
+    checks.refuse_draw_dimension(ds)
+    task, parts = _Sample(n, checks.entropy(seed)), []
     for one in outcomes("sample", task, ds, fit, at, coords, geometry):
         draws = xr.Variable(["draw" if d == ROW else d for d in one.values.dims], one.values.data)
         parts.append(
@@ -97,7 +97,7 @@ def simulate(
     ):
         blank = np.broadcast_to(0.0, tuple(ds.sizes.values()))
         ds = ds.assign(field=(tuple(ds.sizes), blank))
-    entropy, parts = np.random.SeedSequence(seed).entropy, []
+    entropy, parts = checks.entropy(seed), []
     for group in inputs.group_fields(ds, field_names(ds, None, coords, geometry), coords, geometry):
         space = group.space
         loop = {FIELD: len(group.names), **group.other_dims}
