@@ -60,6 +60,12 @@ def test_chunked_input_is_lazy_and_gives_the_same(winds, fit, predicted, chunks,
         xr.testing.assert_allclose(ours, eager, rtol=1e-5, atol=1e-6)
 
 
+def test_a_lazy_scalar_coordinate_is_not_computed(winds, no_compute):
+    one = winds.assign_coords(run=("valid_time", np.arange(6))).chunk().isel(valid_time=0)
+    with no_compute():
+        assert one.spde.predict(one.spde.fit())["u10"].chunks
+
+
 def test_a_slice_does_not_depend_on_its_neighbours(winds, fit, predicted):
     one = winds["v10"].isel(valid_time=3)
     alone = one.spde.fit()

@@ -61,7 +61,9 @@ def match_fit(
             ds = ds.isel({dim: _positions(ds[dim], fit[dim], dim).item()})
     for key, coord in ds[name].coords.items():
         if coord.ndim == 0 and key in fit.coords and fit[key].ndim == 0:
-            ours, theirs = coord.variable.compute(), fit[key].variable.compute()
+            ours, theirs = coord.variable, fit[key].variable
+            if ours.chunks is not None or theirs.chunks is not None:
+                continue  # an auxiliary label, not worth a computation; indexes are never lazy
             if ours.dtype.kind not in "SUO" or ours.dtype.kind == theirs.dtype.kind:
                 _require(ours.equals(theirs), coord, fit[key], key)
     return ds, fit
