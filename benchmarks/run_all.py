@@ -1,4 +1,4 @@
-"""Run every benchmark, each in a process of its own. It takes about half an hour."""
+"""Run every benchmark, each in a process of its own. It takes about an hour."""
 
 import subprocess
 import sys

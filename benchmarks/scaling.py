@@ -100,7 +100,7 @@ def _stream(verb, source, folder):
 
     ds = xr.open_dataset(source, chunks={"valid_time": 120})
     work(ds.isel(valid_time=slice(8), latitude=slice(9), longitude=slice(9)), "warm.nc")
-    return timed(lambda: work(ds, "out.nc"))[0]
+    return timed(lambda: work(ds, "out.nc"), 1 if verb == "smooth" else 2)[0]
 
 
 def streaming():

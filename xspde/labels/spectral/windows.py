@@ -8,7 +8,7 @@ from xspde._types import Array
 
 # Cells times steps in a window: the aim, and the most to which it grows to hold enough steps.
 _WINDOW_VALUES, _MOST_WINDOW_VALUES = 1_400_000, 2**23
-_SHORTEST, _ENOUGH, _LONGEST = 24, 144, 3072
+_SHORTEST, _ENOUGH, _LONGEST = 24, 144, 480
 _FIT_VALUES, _FIT_STEPS, _FIT_WINDOWS = 1_400_000, (24, 576), 3
 
 
