@@ -4,8 +4,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+from measure import DATA
+
+SIMULATED = ("peers", "scaling", "cholesky", "spectral", "random_walk", "smoothness")
+HOURLY_FILES = ("era5_guiana_hourly_newcds.nc", "era5_antarctic_hourly_newcds.nc")
+
 if __name__ == "__main__":
-    for script in sorted(Path(__file__).parent.glob("*.py")):
-        if script.stem not in ("run_all", "measure"):
-            print(f"\n== {script.name}", flush=True)
-            subprocess.run([sys.executable, script], check=True)
+    runs = [[name] for name in SIMULATED]
+    runs += [["smoothing_skill", DATA / file] for file in HOURLY_FILES if DATA.is_dir()]
+    for name, *arguments in runs:
+        print(f"\n== {name}", flush=True)
+        script = Path(__file__).with_name(f"{name}.py")
+        subprocess.run([sys.executable, script, *arguments], check=True)
