@@ -17,7 +17,6 @@ from xspde.inference.spatial_problem import Spec, fixed
 from xspde.inference.summaries import STATISTICS, SUMMARY_SIZE, point_summary, summarise
 
 # The covariates' coefficients follow these.
-PARAMETERS = ("range", "sigma", "smoothness", "noise_sd", "intercept")
 RANGE, SIGMA, SMOOTHNESS, NOISE_SD, INTERCEPT = range(5)
 DESIGN_POINTS = 9
 

@@ -46,11 +46,6 @@ class Spec:
         return fixed(self.model.smoothness) or MOST_SMOOTHNESS
 
     @property
-    def ratio_is_fixed(self) -> bool:
-        noise = fixed(self.likelihood.noise_sd)
-        return noise == 0 or (noise is not None and fixed(self.model.sigma) is not None)
-
-    @property
     def is_fixed(self) -> bool:
         """Whether the field's covariance is known, so that only the mean is estimated."""
         noise_sd = getattr(self.likelihood, "noise_sd", None)

@@ -1,5 +1,6 @@
 """Checks of a verb's arguments that several families of models share."""
 
+import difflib
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -19,6 +20,20 @@ def entropy(seed: int | None) -> int:
 def refuse_draw_dimension(ds: xr.Dataset) -> None:
     if "draw" in ds.dims or "draw" in ds.variables:
         raise ValueError("Draws go along a new dimension, 'draw'. Rename the one in the data.")
+
+
+def numeric_variable(
+    ds: xr.Dataset, name: Hashable, role: str, where: str = "the data"
+) -> xr.Variable:
+    """A variable that accompanies a field in some ``role``, such as a covariate."""
+    if name not in ds.variables:
+        near = difflib.get_close_matches(str(name), list(map(str, ds.variables)), 1)
+        hint = f"Did you mean {near[0]!r}?" if near else "Add it with .assign()."
+        raise ValueError(f"The {role} {name!r} is not in {where}. {hint}")
+    variable = ds.variables[name].to_base_variable()
+    if variable.dtype.kind not in "iufb":
+        raise TypeError(f"The {role} {name!r} is of type {variable.dtype}. Make it numeric.")
+    return variable
 
 
 def loop_sizes(variable: xr.Variable, spanned: Sequence[Hashable]) -> dict[Hashable, int]:

@@ -1,6 +1,5 @@
 """What the spatial verbs take from a Dataset: fields that share a space, covariates and a mesh."""
 
-import difflib
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from xspde.geometry.mesh import Mesh
 from xspde.geometry.meshing import user_elements
 from xspde.inference.general import terms
 from xspde.inference.spatial_problem import SpatialProblem, Spec
+from xspde.labels.checks import numeric_variable
 from xspde.labels.space import Space, find_space
 from xspde.limits import MAX_MESH_NODES, require_count, require_memory
 from xspde.models.base import Likelihood
@@ -82,13 +82,7 @@ def covariates_of(
         return xr.Variable((COVARIATE, *sizes), np.empty((0, *space.shape)))
     parts = []
     for name in names:
-        if name not in ds.variables:
-            near = difflib.get_close_matches(str(name), list(map(str, ds.variables)), 1)
-            hint = f"Did you mean {near[0]!r}?" if near else "Add it with .assign()."
-            raise ValueError(f"The {role} {name!r} is not in {where}. {hint}")
-        variable = ds.variables[name].to_base_variable()
-        if variable.dtype.kind not in "iufb":
-            raise TypeError(f"The {role} {name!r} is of type {variable.dtype}. Make it numeric.")
+        variable = numeric_variable(ds, name, role, where)
         stray = [d for d, n in variable.sizes.items() if d not in sizes and allowed.get(d) != n]
         if stray:
             raise ValueError(

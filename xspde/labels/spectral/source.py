@@ -1,6 +1,5 @@
 """Getting runs of steps to tasks: the dask graph's inputs, and their reading inside a task."""
 
-import difflib
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xspde._types import Array
 from xspde.inference.screening import find_fill_values
+from xspde.labels.checks import numeric_variable
 from xspde.labels.spectral.deferred import deferred
 from xspde.labels.spectral.layout import Layout, Placement
 from xspde.labels.spectral.windows import window_length
@@ -55,13 +55,7 @@ def inputs_of(
 
 
 def companion(ds: xr.Dataset, name: Hashable, role: str, dims: Sequence[Hashable]) -> xr.Variable:
-    if name not in ds.variables:
-        near = difflib.get_close_matches(str(name), list(map(str, ds.variables)), 1)
-        hint = f"Did you mean {near[0]!r}?" if near else "Add it with .assign()."
-        raise ValueError(f"The {role} {name!r} is not in the data. {hint}")
-    variable = ds.variables[name].to_base_variable()
-    if variable.dtype.kind not in "iufb":
-        raise TypeError(f"The {role} {name!r} is of type {variable.dtype}. Make it numeric.")
+    variable = numeric_variable(ds, name, role)
     if stray := [dim for dim in variable.dims if dim not in dims]:
         raise ValueError(
             f"The {role} {name!r} may only lie along {list(dims)}. Select along {stray[0]!r}."
