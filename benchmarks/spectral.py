@@ -20,8 +20,8 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import xspde
-from xspde.spectral.advection import Setting, advection_law
-from xspde.spectral.lattice import Lattice
+from xspde.spectral.advection import Setting, state_space_model
+from xspde.spectral.grid import Grid
 from xspde.spectral.likelihood import in_blocks, log_likelihood
 
 TRUTH = {
@@ -65,13 +65,13 @@ def fit_time():
 
 
 def likelihood_time():
-    lattice = Lattice((128, 128), (1.0, 1.0), (True, True))
-    basis, setting = lattice.basis(), Setting(lattice, 1.0, 1.0, 1.0, {})
+    grid = Grid((128, 128), (1.0, 1.0), (True, True))
+    basis, setting = grid.basis(), Setting(grid, 1.0, 1.0, 1.0, {})
     cube = record(100, 128, 128, periodic=True).values
     blocks, times = in_blocks(basis.forward(cube)), np.arange(100.0)
 
     def evaluate():
-        law = advection_law(TRUTH | {"noise_sd": 0.2}, setting)
+        law = state_space_model(TRUTH | {"noise_sd": 0.2}, setting)
         process = law.process(basis.modes, times, times >= 0)
         return basis.modes.count @ log_likelihood(blocks, process, complex)
 

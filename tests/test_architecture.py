@@ -1,6 +1,7 @@
 """Imports flow one way, importing is light, and every public name is documented."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -11,17 +12,21 @@ import xarray as xr
 
 import xspde
 from xspde.accessor import SpdeAccessor
+from xspde.families.registry import support_table
 from xspde.plot.methods import PlotMethods
 
 PACKAGE = Path(xspde.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_types", "_compile", "limits", "status"},
+    {"_types", "_compile", "limits", "progress", "status"},
     {"models", "priors"},
     {"linalg", "geometry"},
     {"inference"},
-    {"spectral"},
-    {"labels", "tutorial"},
+    {"matern", "random_walk", "spectral"},
+    {"heat", "stationary"},
+    {"labels", "execution", "tutorial"},
+    {"families"},
+    {"verbs"},
     {"plot"},
     {"accessor", "__init__", "__main__"},
 ]
@@ -47,6 +52,24 @@ def test_imports_flow_one_way():
             if upward or (top in ("xarray", "dask") and level < LABELLED):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert not wrong
+
+
+def test_no_module_is_in_an_import_cycle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    needs = {
+        name: {part for full in imports(path) for part in (full, full.rpartition(".")[0])}
+        & set(paths)
+        for name, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths)
+
+
+def test_the_manual_lists_what_each_model_supports():
+    manual = "".join(path.read_text() for path in (PACKAGE.parent / "docs").rglob("*.md"))
+    assert support_table() in manual, f"Put this table in the manual:\n{support_table()}"
 
 
 def test_importing_loads_nothing_heavy():

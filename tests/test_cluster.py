@@ -12,8 +12,8 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import xspde
-from xspde.labels.spectral import windows
-from xspde.labels.tasks import single_threaded_blas
+from xspde.execution import windows
+from xspde.execution.threads import single_threaded_blas
 
 
 def fit_and_predict(ds):

@@ -45,22 +45,34 @@ def sample_of(path, name, steps):
         return ds.isel(selection).load(), others
 
 
-def assert_follows(result, field):
-    estimate, sd = result[field.name], result[f"{field.name}_sd"]
-    assert estimate.dims == field.dims and "scale_factor" not in estimate.encoding
-    seen = field.where(abs(field) != 9999).where(estimate.notnull())
-    assert seen.count() > 0.6 * field.count() and (sd.fillna(0) >= 0).all()
-    assert np.sqrt(((estimate - seen) ** 2).mean()) < 0.6 * seen.std()
+def hidden(ds, name):
+    """The data without a tenth of their values, and those values."""
+    is_hidden = np.random.default_rng(0).random(ds[name].shape) < 0.1
+    truth = ds[name].where(is_hidden & (abs(ds[name]) != 9999))
+    space = find_space(ds, name)
+    truth = truth.where(
+        xr.Variable(space.dims, np.isfinite(space.sites.points()).all(1).reshape(space.shape))
+    )
+    return ds.assign({name: ds[name].copy(data=ds[name].where(~is_hidden))}), truth
+
+
+def assert_follows(result, truth):
+    """The hidden values are predicted far better than by their mean."""
+    estimate, sd = result[truth.name], result[f"{truth.name}_sd"]
+    assert estimate.dims == truth.dims and "scale_factor" not in estimate.encoding
+    assert truth.where(np.isfinite(estimate)).count() == truth.count() and (sd.fillna(0) >= 0).all()
+    assert np.sqrt(((estimate - truth) ** 2).mean()) < 0.7 * truth.std()
 
 
 @pytest.mark.parametrize("file", FILES)
 def test_fit_predict_and_map(data_dir, file):
     name = FILES[file][0]
     ds, others = sample_of(data_dir / file, name, 2)
+    ds, truth = hidden(ds, name)
     fit = ds.spde.fit(name)
     assert (fit["range"] > 0).all() and (fit["status"] != Status.NOT_CONVERGED).all()
     predicted = ds.spde.predict(fit)
-    assert_follows(predicted, ds[name])
+    assert_follows(predicted, truth)
     assert predicted.isel(dict.fromkeys(others, 0)).spde.plot(name).axes.has_data()
     plt.close("all")
 
@@ -68,8 +80,8 @@ def test_fit_predict_and_map(data_dir, file):
 @pytest.mark.parametrize("file", [file for file, (_, smooths) in FILES.items() if smooths])
 def test_smooth(data_dir, file):
     name = FILES[file][0]
-    ds, _ = sample_of(data_dir / file, name, 4)
-    assert_follows(ds.spde.smooth(name), ds[name])
+    ds, truth = hidden(sample_of(data_dir / file, name, 4)[0], name)
+    assert_follows(ds.spde.smooth(name), truth)
 
 
 def test_empty_steps_get_a_status(data_dir):

@@ -3,7 +3,6 @@
 from xspde import accessor as accessor
 from xspde import priors, tutorial
 from xspde.geometry.mesh import Mesh
-from xspde.labels import lags as _lags  # noqa: F401  (gives the models their covariances)
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.heat import Heat
 from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson

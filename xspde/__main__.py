@@ -79,8 +79,8 @@ def _run(arguments: argparse.Namespace) -> None:
         _check_destination(path, source, arguments.overwrite)
     coords = arguments.coords and dict(zip("xy", arguments.coords, strict=True))
 
-    with _open(source) as opened:
-        ds, names, wind = _choose(opened, arguments.variables, coords)
+    with _open(source) as padded_axes:
+        ds, names, wind = _choose(padded_axes, arguments.variables, coords)
         space = find_space(ds, names[0], coords)
         arguments.out.mkdir(parents=True, exist_ok=True)
         if not os.access(arguments.out, os.W_OK):

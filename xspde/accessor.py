@@ -1,13 +1,13 @@
 """The ``.spde`` accessor: the verbs and their documentation."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
-from xspde.inference.general.terms import named_variables
-from xspde.labels.families import verb_for
+from xspde.models.advection import AdvectionDiffusion
 from xspde.models.base import Likelihood, Model
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
@@ -16,13 +16,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from xspde.geometry.mesh import Mesh
+    from xspde.labels.fit_format import Recipe
     from xspde.plot.methods import PlotMethods
 
 Names = Hashable | Sequence[Hashable] | None
 Coords = Mapping[str, Hashable] | None
 Geometry = Literal["plane", "sphere"] | None
-
-_METHODS = ("bayes", "ml", "mcmc")
 
 
 @xr.register_dataset_accessor("spde")
@@ -72,8 +71,8 @@ class SpdeAccessor:
         mesh
             A `Mesh` to use in place of the one made from the data's positions.
         method
-            ``"bayes"`` integrates over the parameters, ``"ml"`` maximises the likelihood, and
-            ``"mcmc"`` samples the posterior.
+            ``"bayes"`` integrates over the parameters, ``"ml"`` maximises the likelihood within
+            the bounds of any `Uniform` priors, and ``"mcmc"`` samples the posterior.
         coords, geometry
             Overrides for the detection of positions and time.
 
@@ -83,33 +82,12 @@ class SpdeAccessor:
             Each parameter's posterior median, ``posterior``, ``quantiles``, ``log_evidence`` and
             ``status`` (0 is good), over ``variable`` and the remaining dimensions.
         """
-        if method not in _METHODS:
-            raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
-        if not isinstance(likelihood, Likelihood):
-            raise TypeError(f"likelihood must be such as xspde.Gaussian(), not {likelihood!r}.")
-        run = verb_for(Matern() if model is None else model, "fit")
-        if isinstance(getattr(likelihood, "noise_sd", None), str) and not isinstance(
-            model, Matern | None
-        ):
-            raise ValueError("Only Matern takes a noise sd for each observation. Give one number.")
-        covariates = _name_list(covariates, "covariates")
-        names = self._fields(variables, coords, geometry)
-        if variables is None:
-            inputs = [*covariates, *named_variables(model, likelihood)]
-            names = [name for name in names if name not in inputs]
-        result = run(
-            self._dataset,
-            names,
-            model=Matern() if model is None else model,
-            likelihood=likelihood,
-            covariates=covariates,
-            pool=_name_list(pool, "pool"),
-            mesh=mesh,
-            method=method,
-            coords=coords,
-            geometry=geometry,
-        )
-        return self._per_variable(result)
+        from xspde.verbs.fit import fit, make_recipe
+
+        lists = _name_list(covariates, "covariates"), _name_list(pool, "pool")
+        recipe = make_recipe(Matern() if model is None else model, likelihood, method, *lists, mesh)
+        recipe = self._placed(recipe, coords, geometry)
+        return self._per_variable(fit(self._dataset, _names(variables), recipe, mesh))
 
     def predict(
         self, fit: xr.Dataset, *, at: Any = None, coords: Coords = None, geometry: Geometry = None
@@ -126,9 +104,9 @@ class SpdeAccessor:
         coords, geometry
             Overrides for those that the fit remembers.
         """
-        data = self._dataset
-        run, placement = _verb_of_fit(fit, "predict", coords, geometry)
-        return run(data, fit, at=at, **placement)
+        from xspde.verbs.condition import predict
+
+        return predict(self._dataset, fit, self._recipe(fit, coords, geometry), at)
 
     def sample(
         self,
@@ -145,12 +123,10 @@ class SpdeAccessor:
         ``fit``, ``at``, ``coords`` and ``geometry`` are as in `predict`. The same ``seed`` gives
         the same draws, however the data are chunked.
         """
-        if isinstance(n, xr.Dataset):
-            raise TypeError("The fit comes first, and then the number of draws: sample(fit, n).")
-        if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
-            raise ValueError(f"n is the number of draws, a whole number from 1 up, not {n!r}.")
-        run, placement = _verb_of_fit(fit, "sample", coords, geometry)
-        return run(self._dataset, fit, int(n), at=at, seed=seed, **placement)
+        from xspde.verbs.condition import sample
+
+        n = _count(n, 1)
+        return sample(self._dataset, fit, self._recipe(fit, coords, geometry), n, at, seed)
 
     def predict_wind_speed(
         self,
@@ -169,10 +145,10 @@ class SpdeAccessor:
         Where the wind is uncertain, its expected speed is more than the speed of the expected wind.
         ``u`` and ``v`` are found by name if not given. The other arguments are as in `sample`.
         """
-        if isinstance(n, bool) or not isinstance(n, Integral) or n < 2:
-            raise ValueError(f"n is the number of draws, a whole number from 2 up, not {n!r}.")
-        run, placement = _verb_of_fit(fit, "predict_wind_speed", coords, geometry)
-        return run(self._dataset, fit, u, v, int(n), at=at, seed=seed, **placement)
+        from xspde.verbs.condition import predict_wind_speed
+
+        n, recipe = _count(n, 2), self._recipe(fit, coords, geometry)
+        return predict_wind_speed(self._dataset, fit, recipe, u, v, n, at, seed)
 
     def cross_validate(
         self,
@@ -190,9 +166,10 @@ class SpdeAccessor:
         fit, coords, geometry
             As in `predict`.
         blocks
-            By default, one observation is left out at a time. A number leaves out each of that
-            many compact regions in turn. The name of a numeric variable leaves out each of its
-            values in turn, and never the places where it is NaN.
+            By default `Matern` leaves out one observation at a time. Other models leave out every
+            tenth station in turn or, if they cannot predict at new places, every tenth step. A
+            number leaves out each of that many compact regions, or runs of steps. The name of a
+            variable leaves out each of its values in turn, and never the places where it is NaN.
         level
             The probability of the intervals whose coverage is counted.
 
@@ -202,14 +179,15 @@ class SpdeAccessor:
             ``rmse``, ``crps`` and ``coverage`` for each variable and slice; and ``name`` and
             ``name_sd``, the held-out prediction of each observation, with its noise.
         """
-        run, placement = _verb_of_fit(fit, "cross_validate", coords, geometry)
-        result = run(self._dataset, fit, blocks=blocks, level=level, **placement)
-        return self._per_variable(result)
+        from xspde.verbs.cross_validate import cross_validate
+
+        recipe = self._recipe(fit, coords, geometry)
+        return self._per_variable(cross_validate(self._dataset, fit, recipe, blocks, level))
 
     def exceedance(
         self,
         fit: xr.Dataset,
-        threshold: float,
+        threshold: "float | str | xr.DataArray",
         *,
         at: Any = None,
         below: bool = False,
@@ -225,7 +203,7 @@ class SpdeAccessor:
         fit, at, coords, geometry
             As in `predict`.
         threshold
-            A number, in the units of the prediction.
+            A number in the units of the prediction, or a map: a DataArray or a variable's name.
         below
             Ask instead where the field is below the threshold.
         joint
@@ -234,25 +212,30 @@ class SpdeAccessor:
         seed
             For the posterior draws from which the region is found.
         """
-        run, placement = _verb_of_fit(fit, "exceedance", coords, geometry)
-        options = {"at": at, "below": below, "joint": joint, "seed": seed}
-        return run(self._dataset, fit, threshold, **options, **placement)
+        from xspde.verbs.exceedance import exceedance
+
+        recipe = self._recipe(fit, coords, geometry)
+        return exceedance(self._dataset, fit, recipe, threshold, at, below, joint, seed)
 
     def simulate(
         self,
         model: Model,
         *,
         seed: int | None = None,
+        mesh: "Mesh | None" = None,
         coords: Coords = None,
         geometry: Geometry = None,
     ) -> xr.Dataset:
         """Draw from ``model``, whose parameters must be numbers, on this object's coordinates.
 
         Each field is replaced by an independent draw. A Dataset of coordinates alone gives one
-        variable, ``field``. The same ``seed`` gives the same draw.
+        variable, ``field``. The same ``seed`` gives the same draw. ``mesh`` is as in `fit`.
         """
-        run = verb_for(model, "simulate")
-        return run(self._dataset, model, seed=seed, coords=coords, geometry=geometry)
+        from xspde.verbs.fit import make_recipe
+        from xspde.verbs.simulate import simulate
+
+        recipe = self._placed(make_recipe(model, mesh=mesh), coords, geometry)
+        return simulate(self._dataset, recipe, mesh, seed)
 
     def smooth(
         self,
@@ -333,14 +316,15 @@ class SpdeAccessor:
 
         return only_variable(result) if isinstance(self._obj, xr.DataArray) else result
 
-    def _fields(self, variables: Names, coords: Coords, geometry: Geometry) -> list[Hashable]:
-        from xspde.labels.fields import field_names
+    def _placed(self, recipe: "Recipe", coords: Coords, geometry: Geometry) -> "Recipe":
+        from xspde.labels.conventions import checked_coords
 
-        if isinstance(variables, Model):
-            raise TypeError("The first argument names variables. Pass the model as model=...")
-        if isinstance(variables, xr.Dataset | xr.DataArray):
-            raise TypeError("The first argument takes names, such as 'u10'. Pass a fit as fit=...")
-        return field_names(self._dataset, variables, coords, geometry)
+        return recipe.placed(checked_coords(self._dataset, coords), geometry)
+
+    def _recipe(self, fit: xr.Dataset, coords: Coords, geometry: Geometry) -> "Recipe":
+        from xspde.labels.fit_format import read_recipe
+
+        return self._placed(read_recipe(fit), coords, geometry)
 
     def _along_time(
         self,
@@ -352,28 +336,35 @@ class SpdeAccessor:
         coords: Coords,
         geometry: Geometry,
     ) -> xr.Dataset:
-        from xspde.labels.matching import fitted_names
+        from xspde.verbs.condition import along_time
+        from xspde.verbs.fit import make_recipe
 
-        if fit is None:
-            run, placement = verb_for(model, verb), {"coords": coords, "geometry": geometry}
-        elif model is not None:
+        if fit is not None and model is not None:
             raise ValueError("Give model= or fit=, not both: a fit remembers its model.")
+        if fit is not None:
+            recipe = self._recipe(fit, coords, geometry)
         else:
-            run, placement = _verb_of_fit(fit, verb, coords, geometry)
-            if variables is None:
-                variables = fitted_names(self._dataset, fit)
-        names = self._fields(variables, **placement)  # type: ignore[arg-type]
-        return run(self._dataset, names, model=model, fit=fit, times=times, **placement)
+            recipe = make_recipe(AdvectionDiffusion() if model is None else model)
+            if model is None:
+                recipe = replace(recipe, options={**recipe.options, "automatic": True})
+            recipe = self._placed(recipe, coords, geometry)
+        return along_time(verb, self._dataset, _names(variables), recipe, fit, times)
 
 
-def _verb_of_fit(
-    fit: xr.Dataset, verb: str, coords: Coords, geometry: Geometry
-) -> tuple[Any, dict[str, Any]]:
-    from xspde.labels.fit_format import read_recipe
+def _names(variables: Names) -> Names:
+    if isinstance(variables, Model):
+        raise TypeError("The first argument names variables. Pass the model as model=...")
+    if isinstance(variables, xr.Dataset | xr.DataArray):
+        raise TypeError("The first argument takes names, such as 'u10'. Pass a fit as fit=...")
+    return variables
 
-    recipe = read_recipe(fit)
-    placement = dict(zip(("coords", "geometry"), recipe.placement(coords, geometry), strict=True))
-    return verb_for(recipe.model, verb), placement
+
+def _count(n: Any, least: int) -> int:
+    if isinstance(n, xr.Dataset):
+        raise TypeError("The fit comes first, and then the number of draws: sample(fit, n).")
+    if isinstance(n, bool) or not isinstance(n, Integral) or int(n) < least:
+        raise ValueError(f"n is the number of draws, a whole number from {least} up, not {n!r}.")
+    return int(n)
 
 
 def _name_list(names: Names, argument: str) -> list[Hashable]:

@@ -1,5 +1,7 @@
 """What became of one slice. The numbers are stored in fits, so they never change."""
 
+import sys
+import warnings
 from enum import IntEnum
 
 
@@ -59,3 +61,11 @@ EXPLANATIONS = {
 
 class XspdeWarning(UserWarning):
     """Something in the data needs a look, but the work went on."""
+
+
+def warn(message: str) -> None:
+    """Raise an XspdeWarning from the user's own line, however deep the call."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("xspde.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, XspdeWarning, stacklevel=level)

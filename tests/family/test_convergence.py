@@ -8,8 +8,8 @@ import pytest
 
 from xspde.geometry.lattice import Lattice
 from xspde.geometry.sites import Sites
-from xspde.inference.general.simulation import solve_spde
-from xspde.inference.precision import MaternPrecision, structure_of
+from xspde.matern.precision import MaternPrecision, structure_of
+from xspde.matern.simulate import solve_spde
 
 SMOOTHNESSES = [0.3, 0.5, 0.99, 1.01, 1.5, 2.5]
 PROBES = Sites("plane", *[0.5 + (np.arange(96) + 0.5) / 192] * 2, True)

@@ -11,9 +11,12 @@ from xspde.geometry.lattice import Lattice
 from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter
-from xspde.inference.rational import partial_fractions
-from xspde.inference.separable_engine import SeparableEngine
-from xspde.inference.spatial_problem import Discretised
+from xspde.matern.engines.choice import Engines
+from xspde.matern.engines.separable import SeparableEngine
+from xspde.matern.engines.sparse import SparseEngine
+from xspde.matern.observation_operator import ObservationOperator
+from xspde.matern.precision import MaternPrecision
+from xspde.matern.rational import partial_fractions
 
 
 def rational(fractions, x):
@@ -22,7 +25,9 @@ def rational(fractions, x):
 
 def discretise(sites, smoothness, order=None):
     elements = default_elements(sites, Sizing(diameter(sites), smoothness + 1))
-    return Discretised(elements, smoothness, sites, None, True, order)
+    return Engines(
+        ObservationOperator(MaternPrecision(elements, smoothness, order), sites, None), True
+    )
 
 
 def report(engine, columns, practical_range, ratio):
@@ -51,11 +56,11 @@ def test_each_order_is_positive_and_at_least_halves_the_error(power, width):
 def test_engine_equals_the_dense_sum_of_markov_fields(manifold, smoothness, noise):
     sites = Sites(manifold, np.arange(9.0), np.arange(7.0 if manifold == "plane" else 1.0), True)
     elements = Lattice(manifold, np.arange(-2.0, 11), sites.y)
-    discretised = Discretised(elements, smoothness, sites, None, True)
+    engines = Engines(ObservationOperator(MaternPrecision(elements, smoothness), sites, None), True)
     rng = np.random.default_rng(0)
     observed = rng.random(sites.size) > 0.2
     columns = np.array([np.ones(sites.size), rng.normal(size=sites.size)]) * observed
-    engine, precision = discretised.engine(observed), discretised.precision
+    engine, precision = engines.choose(observed), engines.precision
     ours = report(engine, columns, 4.0, noise * engine.floor)
 
     operator = (8 * smoothness / 16 * elements.blended_mass + elements.stiffness).toarray()
@@ -85,10 +90,10 @@ def test_engine_equals_the_dense_sum_of_markov_fields(manifold, smoothness, nois
 @pytest.mark.parametrize("smoothness", [0.4, 1.6, 2.3])
 def test_the_zonal_engine_carries_any_smoothness(smoothness):
     sites = Sites("sphere", np.arange(0, 360, 20.0), np.linspace(90, -90, 13), True)
-    discretised = discretise(sites, smoothness)
+    engines = discretise(sites, smoothness)
     observed = np.repeat(np.arange(13) != 2, 18)
     columns = np.array([np.ones(sites.size), np.random.default_rng(0).normal(size=sites.size)])
-    separable, sparse = discretised.engine(observed), discretised.sparse_engine(observed)
+    separable, sparse = engines.choose(observed), SparseEngine(engines.system, observed)
     assert isinstance(separable, SeparableEngine)
     for ratio in (0.02 * sparse.floor, 1e3 * sparse.floor):
         both = (report(engine, columns * observed, 6000.0, ratio) for engine in (separable, sparse))

@@ -16,7 +16,7 @@ import xspde
 from xspde import priors
 from xspde.geometry.sites import Sites
 from xspde.geometry.triangulation import Triangulation
-from xspde.inference.general.responses import response_of
+from xspde.inference.likelihoods import response_of
 
 FILES = ("vertices", "triangles")
 RANGE, SIGMA, SHAPE = priors.PCRange(1), priors.PCSd(3), priors.PCSd(-np.log(0.05) / 0.01)

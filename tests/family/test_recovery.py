@@ -7,7 +7,7 @@ import xarray as xr
 
 import xspde
 from xspde import priors
-from xspde.inference.general import starts
+from xspde.matern import starts
 
 
 def interval(fit, name):

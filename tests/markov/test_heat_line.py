@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import xspde
 from xspde import Gaussian, Heat, Matern, RandomWalk2
-from xspde.inference.markov.heat_line import HeatGrid, Start
+from xspde.heat.line import HeatGrid, Start
 from xspde.status import Status
 
 X = np.cumsum([0, 0.3, 0.5, 0.2, 0.4, 0.35, 0.3, 0.45])

@@ -10,7 +10,7 @@ import xspde
 from xspde import Gaussian, Heat, Matern
 from xspde.geometry.sites import Sites
 from xspde.geometry.triangulation import Triangulation
-from xspde.inference.markov import heat_modes
+from xspde.heat import stations as heat_modes
 
 MODEL = Heat(range=6.0, sigma=2.0, damping=0.02, intercept=0.0)
 

@@ -230,7 +230,7 @@ def test_bad_series_get_a_status_and_one_warning(stations):
     with pytest.warns(xspde.XspdeWarning) as caught:
         fit = stations.spde.fit(model=RandomWalk2())
         result = stations.spde.smooth(fit=fit)
-    assert len(caught) == 1
+    assert len(caught) == 2  # one for each call
     flaws = ["TOO_FEW_VALUES", "CONSTANT", "INFINITE_VALUES", "FILL_VALUES_IGNORED", "OK", "OK"]
     assert fit.status.values[0].tolist() == [Status[name] for name in flaws]
     assert result.v[:, [0, 2]].isnull().all()

@@ -41,7 +41,7 @@ def test_scattered_points_match_kriging(sphere, noise_sd, smoothness):
         (data.spde.predict(fit), points),
     ):
         mean_error, sd_error = kriging_errors(predicted, points, values, where, *parameters)
-        assert mean_error < 0.15 and sd_error < 0.12
+        assert mean_error < 0.04 and sd_error < 0.045
 
 
 @pytest.mark.parametrize("smoothness", [1.0, 2.0])
@@ -61,7 +61,7 @@ def test_grids_with_gaps_match_kriging(practical_range, noise_sd, smoothness):
         errors = kriging_errors(
             predicted, points[seen], data.values.ravel()[seen], targets, *parameters
         )
-        assert errors[0] < 0.15 and errors[1] < 0.12
+        assert errors[0] < 0.04 and errors[1] < 0.045
 
 
 def test_error_falls_as_a_users_mesh_is_refined():
@@ -94,9 +94,9 @@ def test_intervals_cover_the_range_on_grids(practical_range, noise_sd, smoothnes
     data = grid_field(120, (36, 44), practical_range, noise_sd, smoothness)
     fit = data.spde.fit(model=xspde.Matern(smoothness=smoothness))
     assert (fit["status"] == 0).all()
-    assert coverage(fit, "range", practical_range) >= 0.88
-    assert coverage(fit, "sigma", 2.0) >= 0.88
-    assert coverage(fit, "intercept", 5.0) >= 0.88
+    assert 0.88 <= coverage(fit, "range", practical_range) < 0.995
+    assert 0.88 <= coverage(fit, "sigma", 2.0) < 0.995
+    assert 0.88 <= coverage(fit, "intercept", 5.0) < 0.995
 
 
 def test_intervals_cover_the_range_at_points_on_the_sphere():
@@ -107,7 +107,7 @@ def test_intervals_cover_the_range_at_points_on_the_sphere():
     )
     fit = point_field(lon_lat, values, ("lon", "lat")).spde.fit()
     for parameter, truth in (("range", 450), ("sigma", 3.3), ("noise_sd", 0.65)):
-        assert coverage(fit, parameter, truth) >= 0.88
+        assert 0.88 <= coverage(fit, parameter, truth) < 0.995
 
 
 def test_maximum_likelihood_matches_the_dense_maximum():
@@ -125,7 +125,8 @@ def test_maximum_likelihood_matches_the_dense_maximum():
     fit = data.spde.fit(method="ml")
     ours = np.array([fit[name].item() for name in ("range", "sigma", "noise_sd", "intercept")])
     start = np.append(np.log(ours[:3]), ours[3])
-    best = minimize(cost, start, method="L-BFGS-B", options={"maxiter": 8})
+    best = minimize(cost, [1.0, 0.0, 0.0, values.mean()], method="L-BFGS-B")
+    assert best.success
     assert cost(start) - best.fun < 0.15
     assert fit["log_evidence"] == pytest.approx(-best.fun, abs=1.5)
 

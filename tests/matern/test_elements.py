@@ -11,8 +11,8 @@ from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed, lon_lat
 from xspde.geometry.sizing import Sizing, diameter
 from xspde.geometry.triangulation import Triangulation
-from xspde.inference.matern_math import log_unit_variance
 from xspde.inference.prior_terms import log_prior, prior_terms
+from xspde.matern.covariance import log_unit_variance
 
 
 def build(kind, count):

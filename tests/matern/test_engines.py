@@ -4,8 +4,11 @@ import pytest
 from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter
-from xspde.inference.separable_engine import SeparableEngine
-from xspde.inference.spatial_problem import Discretised
+from xspde.matern.engines.choice import Engines
+from xspde.matern.engines.separable import SeparableEngine
+from xspde.matern.engines.sparse import SparseEngine
+from xspde.matern.observation_operator import ObservationOperator
+from xspde.matern.precision import MaternPrecision
 
 GLOBES = {
     "poles": (np.arange(0, 360, 20.0), np.linspace(90, -90, 13)),
@@ -19,7 +22,7 @@ GLOBES = {
 
 def discretise(sites, smoothness, targets=None):
     elements = default_elements(sites, Sizing(diameter(sites), smoothness + 1))
-    return Discretised(elements, smoothness, sites, targets, predicts=True)
+    return Engines(ObservationOperator(MaternPrecision(elements, smoothness), sites, targets), True)
 
 
 def report(engine, columns, practical_range, ratio):
@@ -45,22 +48,22 @@ def test_sparse_engine_equals_dense_algebra(layout, smoothness, noise):
     else:
         sites = Sites("plane", *rng.uniform(0, 8, (2, 30))[:, np.arange(36) % 30])
     observed = rng.random(sites.size) > 0.2
-    discretised = discretise(sites, smoothness)
-    engine, readout = discretised.sparse_engine(observed), discretised.readout
+    engines = discretise(sites, smoothness)
+    engine, obs_operator = SparseEngine(engines.system, observed), engines.obs_operator
     columns, ratio = (
         random_columns(observed),
         noise * engine.floor * (1 if layout == "grid" else 1e7),
     )
     log_determinant, gram, smoothed, variance = report(engine, columns, 4.0, ratio)
 
-    elements = discretised.precision.elements
+    elements = engines.precision.elements
     operator = (8 * smoothness / 16 * elements.blended_mass + elements.stiffness).toarray()
     step = np.linalg.inv(operator)
     spread = elements.projector(sites, smoothness + 1).toarray() @ step
     middle = np.diag(elements.mass)
     field = spread @ (middle if smoothness == 1 else middle @ step @ middle) @ spread.T
-    same = readout.position[:, None] == readout.position
-    field += same * readout.extra_variance(4.0)[readout.position]
+    same = obs_operator.position[:, None] == obs_operator.position
+    field += same * obs_operator.extra_variance(4.0)[obs_operator.position]
     sigma = field[np.ix_(observed, observed)] + ratio * np.eye(observed.sum())
     data = columns[:, observed]
     products = data @ np.linalg.solve(sigma, data.T)
@@ -79,15 +82,15 @@ def test_sparse_engine_equals_dense_algebra(layout, smoothness, noise):
 def test_separable_engine_equals_the_sparse_one(globe, smoothness, off_grid):
     sites = Sites("sphere", *GLOBES[globe], True)
     targets = Sites("sphere", np.arange(-7, 360, 31.0), np.linspace(-90, 88, 9), True)
-    discretised = discretise(sites, smoothness, targets if off_grid else None)
+    engines = discretise(sites, smoothness, targets if off_grid else None)
     observed = np.repeat(np.arange(sites.y.size) != 2, sites.x.size)
     columns = random_columns(observed).reshape(5, sites.y.size, -1)
     if sites.x[-1] == 360:
         columns[..., -1] = columns[..., 0]
     columns = columns.reshape(5, -1)
-    separable = discretised.engine(observed)
+    separable = engines.choose(observed)
     assert isinstance(separable, SeparableEngine)
-    sparse = discretised.sparse_engine(observed)
+    sparse = SparseEngine(engines.system, observed)
     assert (separable.count, separable.floor) == (sparse.count, sparse.floor)
     for ratio in (0.02 * sparse.floor, 1e3 * sparse.floor):
         both = (report(engine, columns, 6000.0, ratio) for engine in (separable, sparse))
@@ -97,14 +100,17 @@ def test_separable_engine_equals_the_sparse_one(globe, smoothness, off_grid):
 
 def test_a_gap_in_a_row_needs_the_sparse_engine():
     sites = Sites("sphere", *GLOBES["poles"], True)
-    engine = discretise(sites, 1.0).engine(np.arange(sites.size) != 40)
+    engine = discretise(sites, 1.0).choose(np.arange(sites.size) != 40)
     assert not isinstance(engine, SeparableEngine)
 
 
-@pytest.mark.parametrize("kind", ["engine", "sparse_engine"])
+@pytest.mark.parametrize("kind", ["separable", "sparse"])
 def test_draws_have_the_conditional_variance(kind):
     sites = Sites("sphere", *GLOBES["poles"], True)
-    engine = getattr(discretise(sites, 1.0), kind)(np.arange(sites.size) < 5 * sites.x.size)
+    engines, observed = discretise(sites, 1.0), np.arange(sites.size) < 5 * sites.x.size
+    engine = (
+        SparseEngine(engines.system, observed) if kind == "sparse" else engines.choose(observed)
+    )
     conditioned = engine.condition(6000.0, 10 * engine.floor)
     draws = conditioned.errors(np.random.default_rng(0), 3000)
     np.testing.assert_allclose(draws.var(axis=0), conditioned.variance(), rtol=0.12)

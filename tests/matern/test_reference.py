@@ -80,7 +80,7 @@ def test_joint_density_at_inlas_design_points(inla):
         jacobian = np.log(values.prod() / 2)
         errors.append(fit(*values)["log_evidence"].item() + prior + jacobian - top - relative)
     print(np.abs(errors).max())
-    assert np.abs(errors).max() < 1e-4
+    assert np.abs(errors).max() < 3e-6
 
 
 def test_posterior_and_predictions_match_inla(inla):

@@ -6,7 +6,8 @@ from scipy import stats
 
 import xspde
 from xspde.inference.summaries import PROBABILITIES, point_summary, summarise
-from xspde.labels.fit_format import FIELD_UNITS, Described, Recipe, build_fit
+from xspde.labels.fit_format import FIELD_UNITS, Recipe, build_fit
+from xspde.models.base import ParameterInfo
 from xspde.plot.fits import density
 
 
@@ -23,11 +24,11 @@ def made_up_fit(times, names=("u", "v$^$")):
         "log_evidence": xr.Variable("time", np.zeros(len(times))),
     }
     ds = xr.Dataset({n: ("time", np.zeros(len(times)), {"units": "m/s"}) for n in names})
-    described = [
-        Described("range", "range", "km"),
-        Described("sigma", "sigma", FIELD_UNITS),
-        Described("smoothness", "smoothness", None),
-    ]
+    described = {
+        "range": ParameterInfo("range", "km"),
+        "sigma": ParameterInfo("sigma", FIELD_UNITS),
+        "smoothness": ParameterInfo("smoothness", ""),
+    }
     recipe = Recipe(xspde.Matern(), xspde.Gaussian(), {})
     return build_fit(ds.assign_coords(time=times), dict.fromkeys(names, result), described, recipe)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from xspde.spectral.advection import Setting, advection_law
+from xspde.spectral.advection import Setting, state_space_model
 
 VALUES = {
     "range": 4.0,
@@ -28,8 +28,8 @@ YEAR = 3.7
 TIMES = np.array([0.0, 0.6, 0.65, 1.9, 2.5, 4.2, 4.9])
 
 
-def law_on(lattice, schedules=None, **changes):
-    return advection_law(VALUES | changes, Setting(lattice, 0.6, 1.0, YEAR, schedules or {}))
+def law_on(grid, schedules=None, **changes):
+    return state_space_model(VALUES | changes, Setting(grid, 0.6, 1.0, YEAR, schedules or {}))
 
 
 def mode_covariance(law, modes, times):

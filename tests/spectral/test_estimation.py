@@ -143,7 +143,8 @@ def test_rotation_and_noise_on_a_regular_global_grid():
     smoothed = data.spde.smooth(fit=fit)
     scores = (smoothed["field"] - truth) / smoothed["field_sd"]
     assert rms(scores.sel(lat=slice(60, -60))) == pytest.approx(1, abs=0.1)
-    assert 0.4 < rms(scores.where(abs(scores.lat) > 60)) < 1.05
+    # The noise is taken as white between harmonics, so the sds are a little wide near the poles.
+    assert 0.75 < rms(scores.where(abs(scores.lat) > 60)) < 1.05
 
 
 @pytest.mark.parametrize("mask", ["clouds", "land"])

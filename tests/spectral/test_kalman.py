@@ -10,10 +10,10 @@ from spectral.dense import STILL, TIMES, VALUES, condition, covariance, law_on
 
 from xspde.spectral import smoother as smoother_module
 from xspde.spectral.bases import Waves
-from xspde.spectral.lattice import Lattice
-from xspde.spectral.law import Law
+from xspde.spectral.grid import Grid
 from xspde.spectral.likelihood import in_blocks, log_likelihood
 from xspde.spectral.smoother import Smoother
+from xspde.spectral.state_space import StateSpaceModel
 
 SPACING = (1.0, 0.7)
 GRIDS = [
@@ -32,14 +32,14 @@ def noisy(shape, seed=0):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("shape", "periodic", "changes"), GRIDS)
 def test_complete_steps_equal_dense_algebra(shape, periodic, changes, order):
-    lattice = Lattice(shape, SPACING, periodic)
-    basis, law = lattice.basis(), law_on(lattice, order=order, **changes)
+    grid = Grid(shape, SPACING, periodic)
+    basis, law = grid.basis(), law_on(grid, order=order, **changes)
     prior, values = covariance(basis, law, TIMES), noisy(shape)
     seen = np.array([False, True, True, False, True, True, False])
 
     process = law.process(basis.modes, TIMES, seen)
     by_mode = log_likelihood(in_blocks(basis.forward(values)), process, basis.dtype)
-    kept = np.repeat(seen, lattice.size)
+    kept = np.repeat(seen, grid.size)
     data = prior[np.ix_(kept, kept)] + law.noise_sd**2 * np.eye(kept.sum())
     expected = stats.multivariate_normal(cov=data).logpdf(values[seen].ravel())
     assert basis.modes.count @ by_mode == pytest.approx(expected, abs=1e-8)
@@ -62,9 +62,9 @@ def test_complete_steps_equal_dense_algebra(shape, periodic, changes, order):
     ],
 )
 def test_missing_cells_equal_dense_algebra(shape, periodic, changes, causal):
-    lattice = Lattice(shape, SPACING, periodic)
-    law = law_on(lattice, **changes)
-    basis = lattice.padded_basis(law.symbol, TIMES[:2])
+    grid = Grid(shape, SPACING, periodic)
+    law = law_on(grid, **changes)
+    basis = grid.padded_basis(law.symbol, TIMES[:2])
     values = noisy(shape)
     values[np.random.default_rng(1).random(values.shape) < 0.25] = np.nan
     values[:, :2, :2], values[3] = np.nan, np.nan
@@ -80,21 +80,21 @@ def test_missing_cells_equal_dense_algebra(shape, periodic, changes, causal):
 
 @pytest.mark.parametrize("causal", [False, True])
 def test_simulated_variance_of_gaps_is_near_the_exact_one(monkeypatch, causal):
-    lattice = Lattice((12, 13), SPACING)
-    law = law_on(lattice, order=2, noise_sd=0.1, **STILL)
-    y, x = np.indices(lattice.shape)
+    grid = Grid((12, 13), SPACING)
+    law = law_on(grid, order=2, noise_sd=0.1, **STILL)
+    y, x = np.indices(grid.shape)
     observed = np.array([np.hypot(y - 5, x - 2 * t) > 4 for t in range(TIMES.size)])
-    exact = Smoother(lattice.basis(), law, TIMES, observed, causal=causal).variance()
+    exact = Smoother(grid.basis(), law, TIMES, observed, causal=causal).variance()
     monkeypatch.setattr(smoother_module, "_EXACT_VARIANCE_CELLS", 0)
-    simulated = Smoother(lattice.basis(), law, TIMES, observed, causal=causal).variance()
+    simulated = Smoother(grid.basis(), law, TIMES, observed, causal=causal).variance()
     error = np.sqrt(simulated / exact)[~observed] - 1
     assert np.sqrt(np.mean(error**2)) < 0.06
 
 
 def test_draws_have_the_posterior_covariance_across_time():
-    lattice = Lattice((3, 4), SPACING, (True, True))
-    basis, law = lattice.basis(), law_on(lattice, order=2)
-    values = noisy(lattice.shape)
+    grid = Grid((3, 4), SPACING, (True, True))
+    basis, law = grid.basis(), law_on(grid, order=2)
+    values = noisy(grid.shape)
     values[[2, 3, 6]] = np.nan
     smoother = Smoother(basis, law, TIMES, ~np.isnan(values))
     steps = np.arange(TIMES.size)
@@ -110,10 +110,10 @@ def test_draws_have_the_posterior_covariance_across_time():
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_varying_coefficients_follow_the_moment_equations(order):
-    lattice = Lattice((3, 3), SPACING, (True, True))
+    grid = Grid((3, 3), SPACING, (True, True))
     knots = np.array([0.0, 1.0])
     schedules = {"damping": (knots, np.array([0.1, 0.5])), "drift_x": (knots, np.array([-1, 2.0]))}
-    law, modes = law_on(lattice, schedules, order=order), lattice.basis().modes.take(np.array([3]))
+    law, modes = law_on(grid, schedules, order=order), grid.basis().modes.take(np.array([3]))
     process = law.process(modes, knots, np.ones(2, bool))
     forcing = law.symbol.forcing(modes)[0] / modes.cell_area
 
@@ -132,13 +132,13 @@ def test_varying_coefficients_follow_the_moment_equations(order):
 
 
 def test_sigma_is_the_marginal_sd_and_range_that_of_a_matern():
-    lattice = Lattice((400, 400), (0.15, 0.15), (True, True))
-    basis = lattice.basis()
-    law = law_on(lattice, smoothness=2.0)
+    grid = Grid((400, 400), (0.15, 0.15), (True, True))
+    basis = grid.basis()
+    law = law_on(grid, smoothness=2.0)
     variance = basis.lag_covariance(law.symbol.density(basis.modes) / basis.modes.cell_area)
     assert variance[0, 0, 0] == pytest.approx(VALUES["sigma"] ** 2, rel=1e-4)
 
-    law = law_on(lattice, smoothness=2.0, diffusion=0.0, sigma=1.0)
+    law = law_on(grid, smoothness=2.0, diffusion=0.0, sigma=1.0)
     along = basis.lag_covariance(law.symbol.density(basis.modes) / basis.modes.cell_area)[
         0, 0, 1:60
     ]
@@ -173,7 +173,7 @@ def test_likelihood_and_filter_reproduce_spate(reference_dir):
     values = np.loadtxt(reference_dir / "spate" / "w.csv", delimiter=",").reshape(steps, n, n)
     basis = Waves((n, n), (1 / n, 1 / n), (True, True))
     for case in reference["cases"]:
-        law = Law(SpateSymbol(case["par"], case["nu"]), case["par"]["tau2"] ** 0.5)
+        law = StateSpaceModel(SpateSymbol(case["par"], case["nu"]), case["par"]["tau2"] ** 0.5)
         process = law.process(basis.modes, case["dt"] * np.arange(steps), np.ones(steps, bool))
         first, step = process.table[process.kind[0]], process.table[process.kind[1]]
         first[2] = step[2] * (1 + step[0] ** 2)  # spate starts one step after variance q

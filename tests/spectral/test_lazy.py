@@ -7,7 +7,8 @@ import xarray as xr
 from spectral.records import drifting, noise, on_plane, rms
 
 from xspde import AdvectionDiffusion, XspdeWarning
-from xspde.labels.spectral import simulating, windows
+from xspde.execution import windows
+from xspde.families.spectral import advection
 
 MODEL = AdvectionDiffusion(periodic=True, pattern_sd=0)
 
@@ -100,7 +101,7 @@ def test_data_outside_the_fits_sample_are_still_smoothed(ds, short_windows):
 def test_a_simulation_does_not_depend_on_how_it_is_cut(ds, monkeypatch):
     model = AdvectionDiffusion(range=4, sigma=1, damping=0.2, order=2, drift_x=1, periodic=True)
     whole = ds.spde.simulate(model, seed=3)
-    monkeypatch.setattr(simulating, "_RUN_VALUES", 1000)
+    monkeypatch.setattr(advection, "_RUN_VALUES", 1000)
     xr.testing.assert_allclose(ds.chunk().spde.simulate(model, seed=3).compute(), whole)
 
 

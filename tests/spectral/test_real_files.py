@@ -23,7 +23,7 @@ def test_denoising(data_dir, region, best_blur):
     assert 0.90 < np.mean(np.abs(error) < 1.96 * result["u10_sd"].values) < 0.98
 
 
-@pytest.mark.parametrize(("region", "share"), [("guiana", 1.02), ("antarctic", 0.87)])
+@pytest.mark.parametrize(("region", "share"), [("guiana", 1.0), ("antarctic", 0.87)])
 def test_hours_between_every_third(data_dir, region, share):
     truth = era5(data_dir, region).isel(valid_time=slice(118))
     coarse = truth.isel(valid_time=slice(None, None, 3))
@@ -59,7 +59,8 @@ def test_moving_gaps(data_dir):
 )
 def test_files_smooth_with_no_argument_but_the_variable(data_dir, file, name, selection):
     ds = xr.load_dataset(data_dir / file).isel(selection)
-    result = ds.spde.smooth(name)
+    noisy = ds.assign({name: ds[name] + noise(ds[name].shape, 0.3 * float(ds[name].std()))})
+    result = noisy.spde.smooth(name)
     assert result[name].dims == ds[name].dims
     assert np.isfinite(result[name]).all() and (result[f"{name}_sd"] > 0).all()
-    assert rms(result[name] - ds[name]) < 0.15 * ds[name].std()
+    assert rms(result[name] - ds[name]) < 0.85 * rms(noisy[name] - ds[name])

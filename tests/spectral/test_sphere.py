@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 from spectral.dense import TIMES, condition, law_on
 
-from xspde.spectral.lattice import Lattice
+from xspde.spectral.grid import Grid
 from xspde.spectral.smoother import Smoother
 from xspde.spectral.sphere import Harmonics
 
@@ -45,22 +45,22 @@ def test_a_harmonic_is_one_mode(latitudes, degree, order):
 
 
 def test_the_variance_is_sigma_squared_at_every_latitude(latitudes):
-    lattice = Lattice((latitudes.size, 24), (0.26, 0.17), (False, True), latitudes, 1.0)
-    law = law_on(lattice, range=2.0, smoothness=2.0, pattern_sd=0, annual_sd=0, **ZONAL)
-    unseen = np.zeros((1, *lattice.shape), bool)
-    variance = Smoother(lattice.basis(), law, TIMES[:1], unseen).variance()
+    grid = Grid((latitudes.size, 24), (0.26, 0.17), (False, True), latitudes, 1.0)
+    law = law_on(grid, range=2.0, smoothness=2.0, pattern_sd=0, annual_sd=0, **ZONAL)
+    unseen = np.zeros((1, *grid.shape), bool)
+    variance = Smoother(grid.basis(), law, TIMES[:1], unseen).variance()
     np.testing.assert_allclose(variance, 1.3**2, rtol=0.01)
 
 
 def test_gaps_agree_with_a_covariance_from_the_addition_theorem():
     latitudes, times = LATITUDES["gaussian"], TIMES[:4]
-    lattice = Lattice((12, 24), (0.26, 0.17), (False, True), latitudes, 1.0)
+    grid = Grid((12, 24), (0.26, 0.17), (False, True), latitudes, 1.0)
     # Smooth enough to have next to no variance in the degrees that this grid cannot resolve.
     changes = {"range": 2.0, "smoothness": 6.0, "pattern_sd": 0, "annual_sd": 0, "noise_sd": 0.05}
-    law = law_on(lattice, **changes, **ZONAL)
+    law = law_on(grid, **changes, **ZONAL)
 
     degree = np.arange(40.0)
-    modes = lattice.modes_at(np.sqrt(degree * (degree + 1)), 0 * degree)
+    modes = grid.modes_at(np.sqrt(degree * (degree + 1)), 0 * degree)
     rate = law.symbol.rate(modes, 0).real
     weight = law.symbol.density(modes) * (2 * degree + 1) / (4 * np.pi)
     lat, lon = (
@@ -79,13 +79,13 @@ def test_gaps_agree_with_a_covariance_from_the_addition_theorem():
     root = np.linalg.cholesky(prior + 0.05**2 * np.eye(len(prior)))
     values = (root @ rng.normal(size=len(prior))).reshape(4, 12, 24)
     values[1:3, 3:8, 20:], values[1:3, 3:8, :3] = np.nan, np.nan
-    basis = lattice.basis()
+    basis = grid.basis()
     smoother = Smoother(basis, law, times, ~np.isnan(values))
     mean, sd = smoother.mean(values), np.sqrt(smoother.variance())
 
     # The model's noise is independent between harmonics, which is nearly white on the grid.
-    impulses = np.eye(lattice.size).reshape(-1, 12, 24) / basis.weights
-    noise = basis.inverse(basis.forward(impulses) * basis.modes.noise).reshape(lattice.size, -1)
+    impulses = np.eye(grid.size).reshape(-1, 12, 24) / basis.weights
+    noise = basis.inverse(basis.forward(impulses) * basis.modes.noise).reshape(grid.size, -1)
     known = ~np.isnan(values.ravel())
     data = (prior + 0.05**2 * np.kron(np.eye(4), noise))[np.ix_(known, known)]
     weights = np.linalg.solve(data, prior[known])

@@ -55,10 +55,10 @@ class Placed(NamedTuple):
             share = share * np.isfinite(before + after)
             before, after = np.where(share > 0, before, 1.0), np.where(share > 0, after, 1.0)
             scale = 2 * share / (before + after)
-            sag = t * (1 - t) * width**2 / (2 * before * after)
+            interpolation_bias = t * (1 - t) * width**2 / (2 * before * after)
             for place, weight in enumerate((after, -before - after, before), start=first):
                 bend[:, place] += scale * weight
-                curve[:, place] -= sag * scale * weight
+                curve[:, place] -= interpolation_bias * scale * weight
         return curve, bend
 
 

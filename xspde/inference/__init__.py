@@ -1,1 +1,1 @@
-"""The hyperparameter posterior and the spatial engines."""
+"""Inference that knows no model: screening, parameters, the linear mean, searches, summaries."""

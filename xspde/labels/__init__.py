@@ -1,1 +1,1 @@
-"""Datasets to arrays and back: CF detection, time, dask mapping and the fit format."""
+"""Reading and writing CF: positions, times, fields and the format of a fit."""

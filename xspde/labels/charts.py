@@ -11,6 +11,7 @@ import xarray as xr
 from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM, embed, lon_lat
 from xspde.labels import conventions as cf
+from xspde.status import warn
 
 _PROJ_ATTRIBUTES = ("proj4", "proj4_params", "proj4text", "proj4_string", "proj4string")
 
@@ -123,7 +124,7 @@ def read_crs(name: Hashable, mapping: xr.Variable, x: xr.Variable) -> Any:
     crs = _parsed_crs(json.dumps(attrs, sort_keys=True, default=str))
     if isinstance(crs, str):
         message = f"The grid mapping {name!r} cannot be read and is ignored: {crs}"
-        cf.warn(message)
+        warn(message)
         return None
     return crs
 

@@ -2,8 +2,6 @@
 
 import difflib
 import re
-import sys
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +13,6 @@ import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
 from xspde._types import Array
-from xspde.status import XspdeWarning
 
 Coords = Mapping[str, Hashable]
 
@@ -65,6 +62,13 @@ METRES = {
     "100km": 1e5,
 }
 
+_SAME_UNITS = {
+    **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("sec", "second", "seconds"), "s"),
+    "kelvin": "K",
+    "per": "/",
+}
+
 _TIME_NAMES = re.compile(
     r"x?times?|t|dates?|datetime|(valid|lead|forecast|ocean|init)_?time|time_?(steps?|counter|\d)"
     r"|steps?|lead|forecast_period|years?|months?|days?|hours?|dayofyear"
@@ -86,6 +90,14 @@ def text(variable: xr.Variable, key: str) -> str:
 
 def units(variable: xr.Variable) -> str:
     return text(variable, "units").lower()
+
+
+def spelling(units: str) -> str:
+    """One spelling for m/s, m s-1 and m s**-1."""
+    units = re.sub(r"[A-Za-z]+", lambda word: _SAME_UNITS.get(word[0].lower(), word[0]), units)
+    units = re.sub(r"\*\*|\^", "", units)
+    units = re.sub(r"/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", units)
+    return re.sub(r"[\s.*]", "", units)
 
 
 def is_numeric(variable: xr.Variable) -> bool:
@@ -183,27 +195,24 @@ def loaded(variable: xr.Variable) -> Array:
     return np.asarray(variable.compute(scheduler="synchronous").values)
 
 
-def warn(message: str) -> None:
-    """Raise an XspdeWarning from the user's own line, however deep the call."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("xspde."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, XspdeWarning, stacklevel=level)
-
-
 def listed(names: Iterable[Hashable], limit: int = 12) -> str:
     shown = [repr(name) for name in names]
     return ", ".join(shown[:limit] + ["..."] * (len(shown) > limit)) or "none"
 
 
-def require_variable(ds: xr.Dataset, name: Hashable, what: str = "variable") -> xr.Variable:
+def require_variable(
+    ds: xr.Dataset, name: Hashable, what: str = "variable", where: str = "the data"
+) -> xr.Variable:
     """The variable called ``name``, or an error that offers the nearest name."""
     if name in ds.variables:
         return ds.variables[name]
     known = {str(other).lower(): other for other in ds.variables}
     near = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
-    hint = f" Did you mean {known[near[0]]!r}?" if near else ""
-    raise ValueError(f"There is no {what} {name!r}.{hint} The data hold {listed(ds.variables)}.")
+    hint = f"Did you mean {known[near[0]]!r}?" if near else "Add it with .assign()."
+    raise ValueError(
+        f"There is no {what} {name!r}. {hint} {name!r} is not in {where}, among "
+        f"{listed(ds.variables)}."
+    )
 
 
 def checked_coords(ds: xr.Dataset, coords: Any) -> dict[str, Hashable]:

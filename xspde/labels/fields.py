@@ -13,7 +13,6 @@ def field_names(
     ds: xr.Dataset,
     variables: Hashable | Iterable[Hashable] | None = None,
     coords: cf.Coords | None = None,
-    geometry: str | None = None,
 ) -> list[Hashable]:
     """The names in ``variables``, verified; with None, those of every numeric field."""
     coords = cf.checked_coords(ds, coords)
@@ -84,13 +83,13 @@ def _all_fields(ds: xr.Dataset, coords: cf.Coords) -> list[Hashable]:
         role = cf.role_of(name, ds.variables[name])
         return name in positions or (role is not None and role.kind != "cartesian")
 
-    for group in (maps, lines, [name for name in names if _is_series(ds, name, coords)]):
+    for group in (maps, lines, [name for name in names if has_time(ds, name, coords)]):
         if fields := [name for name in group if not is_position(name)]:
             return fields
     raise failure or ValueError(f"There is no numeric field among {cf.listed(ds.data_vars)}.")
 
 
-def _is_series(ds: xr.Dataset, name: Hashable, coords: cf.Coords) -> bool:
+def has_time(ds: xr.Dataset, name: Hashable, coords: cf.Coords) -> bool:
     try:
         find_time(ds, name, coords)
     except NoTimeError:

@@ -2,31 +2,26 @@
 
 import json
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xspde.geometry.mesh import Mesh
 from xspde.inference.summaries import PROBABILITIES, STATISTICS
-from xspde.models.base import Likelihood, Model, from_text, to_text
+from xspde.labels import conventions as cf
+from xspde.models.base import Likelihood, Model, ParameterInfo, from_text, to_text
+from xspde.models.likelihoods import Gaussian
 from xspde.status import Status
 
 FORMAT_VERSION = 1
-_OWN_DIMS = {"variable", "parameter", "statistic", "probability", "summary"}
+_OWN_DIMS = {"variable", "parameter", "statistic", "probability", "summary", "recipe_part"}
 
 # Stands for the units of the fitted variable, which differ along ``variable``.
 FIELD_UNITS = "{field}"
-
-
-@dataclass(frozen=True)
-class Described:
-    """How a parameter is labelled. ``units`` may be `FIELD_UNITS`, or None if there are none."""
-
-    name: str
-    long_name: str
-    units: str | None
+_RECIPE = ("xspde_model", "xspde_likelihood", "xspde_options")
 
 
 @dataclass(frozen=True)
@@ -37,15 +32,34 @@ class Recipe:
     likelihood: Likelihood
     options: Mapping[str, Any]
 
-    def placement(self, coords: Any, geometry: str | None) -> tuple[Any, str | None]:
-        """The ``coords`` and ``geometry`` to use now: those given, or else those remembered."""
-        return coords or self.options.get("coords"), geometry or self.options.get("geometry")
+    @property
+    def method(self) -> str:
+        return self.options.get("method", "bayes")
+
+    @property
+    def covariates(self) -> list[str]:
+        return self.options.get("covariates", [])
+
+    @property
+    def coords(self) -> Any:
+        return self.options.get("coords")
+
+    @property
+    def geometry(self) -> str | None:
+        return self.options.get("geometry")
+
+    def placed(self, coords: Any, geometry: str | None) -> "Recipe":
+        """With the ``coords`` and ``geometry`` that are given, or else those remembered."""
+        if geometry not in (None, "plane", "sphere"):
+            raise ValueError(f"geometry= is 'plane', 'sphere' or None, not {geometry!r}.")
+        given = {"coords": coords or self.coords, "geometry": geometry or self.geometry}
+        return replace(self, options={**self.options, **given})
 
 
 def build_fit(
     ds: xr.Dataset,
     results: Mapping[Hashable, Mapping[str, xr.Variable]],
-    parameters: Sequence[Described],
+    parameters: Mapping[str, ParameterInfo],
     recipe: Recipe,
     *,
     spanned: Sequence[Hashable] = (),
@@ -76,12 +90,12 @@ def build_fit(
     common_units = units[0] if len(set(units)) == 1 else ""
 
     data: dict[Hashable, Any] = {}
-    for index, parameter in enumerate(parameters):
+    for index, (key, parameter) in enumerate(parameters.items()):
         median = posterior.isel(parameter=index, summary=STATISTICS.index("median"))
         attrs = {"long_name": parameter.long_name}
         if parameter.units and (common_units or FIELD_UNITS not in parameter.units):
             attrs["units"] = parameter.units.replace(FIELD_UNITS, common_units)
-        data[parameter.name] = (median.dims, median.data, attrs)
+        data[key] = (median.dims, median.data, attrs)
     evidence, status = stacked.pop("log_evidence"), stacked.pop("status")
     data["log_evidence"] = (evidence.dims, evidence.data, {"long_name": "log evidence"})
     data["status"] = (status.dims, status.data.astype("int8"), status_attrs())
@@ -103,25 +117,19 @@ def build_fit(
     own = {
         "variable": _text("variable", [str(name) for name in names]),
         "variable_units": _text("variable", units),
-        "parameter": _text("parameter", [parameter.name for parameter in parameters]),
+        "parameter": _text("parameter", list(parameters)),
         "statistic": _text("statistic", STATISTICS),
         "probability": xr.Variable("probability", PROBABILITIES),
     }
-    _refuse_clashes(looped | set(coords), set(own) | set(data))
+    _refuse_clashes(looped | set(coords), {*own, *data, "recipe"})
     options = dict(recipe.options) | {
         "dims": {str(name): list(map(str, results[name]["status"].dims)) for name in names}
     }
-    return xr.Dataset(
-        data,
-        coords | own,
-        {
-            "Conventions": "CF-1.11",
-            "xspde_format_version": str(FORMAT_VERSION),
-            "xspde_model": to_text(recipe.model),
-            "xspde_likelihood": to_text(recipe.likelihood),
-            "xspde_options": json.dumps(options),
-        },
-    )
+    texts = to_text(recipe.model), to_text(recipe.likelihood), json.dumps(options)
+    # xr.concat keeps only the first fit's attributes, but each fit's own coordinates.
+    own["recipe"] = _text("recipe_part", texts)
+    attrs = {"Conventions": "CF-1.11", "xspde_format_version": str(FORMAT_VERSION)}
+    return xr.Dataset(data, coords | own, attrs | dict(zip(_RECIPE, texts, strict=True)))
 
 
 def _refuse_clashes(given: set[Hashable], taken: set) -> None:
@@ -160,8 +168,8 @@ def status_attrs() -> dict[str, Any]:
     }
 
 
-def read_recipe(fit: Any) -> Recipe:
-    """How ``fit`` was made, or an error if it is no fit or comes from a newer xspde."""
+def check_fit(fit: Any) -> Recipe:
+    """An error if ``fit`` is no fit or comes from a newer xspde, or else its first recipe."""
     if isinstance(fit, Model):
         raise TypeError(
             f"{fit!r} is a model, not a fit. Make one with ds.spde.fit(model=...), or give it to "
@@ -184,16 +192,30 @@ def read_recipe(fit: Any) -> Recipe:
             f"This fit has lost {sorted(missing)}. Select along its dimensions, but keep all its "
             "variables and coordinates."
         )
-    return Recipe(
-        from_text(fit.attrs["xspde_model"]),
-        from_text(fit.attrs["xspde_likelihood"]),
-        json.loads(fit.attrs["xspde_options"]),
-    )
+    return _recipe(*(fit.attrs[key] for key in _RECIPE))
+
+
+def read_recipe(fit: Any) -> Recipe:
+    """How ``fit`` was made. It may be a selection from fits that were joined."""
+    first = check_fit(fit)
+    if "recipe" not in fit.variables:
+        return first
+    rows = cf.loaded(fit.variables["recipe"].transpose(..., "recipe_part")).reshape(-1, 3)
+    distinct = dict.fromkeys(tuple(row) for row in rows if isinstance(row[0], str) and row[0])
+    first, *others = [_recipe(*row) for row in distinct] or [first]
+    if any((one.model, one.likelihood) != (first.model, first.likelihood) for one in others):
+        raise ValueError("This joins fits of different models. Select one of them with .sel().")
+    dims = {name: own for one in (*others, first) for name, own in one.options["dims"].items()}
+    return replace(first, options={**first.options, "dims": dims})
+
+
+def _recipe(model: str, likelihood: str, options: str) -> Recipe:
+    return Recipe(from_text(model), from_text(likelihood), json.loads(options))
 
 
 def summary_table(fit: xr.Dataset) -> pd.DataFrame:
     """One row for each parameter of each slice, with its statistics, units and status."""
-    read_recipe(fit)
+    is_gaussian = isinstance(check_fit(fit).likelihood, Gaussian)
     loaded = fit[["posterior", "status"]].compute()
     posterior = loaded["posterior"].transpose(..., "parameter", "statistic")
     rows = posterior.isel(statistic=0, drop=True)
@@ -203,7 +225,8 @@ def summary_table(fit: xr.Dataset) -> pd.DataFrame:
         columns=list(posterior["statistic"].values),
     )
     units = xr.DataArray(
-        [_units_of(fit, str(name)) for name in rows["parameter"].values], dims="parameter"
+        [_units_of(fit, str(name), is_gaussian) for name in rows["parameter"].values],
+        dims="parameter",
     )
     units = units.where(units != FIELD_UNITS, fit["variable_units"])
     for column, values in (("units", units), ("status", loaded["status"])):
@@ -213,7 +236,30 @@ def summary_table(fit: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _units_of(fit: xr.Dataset, parameter: str) -> str:
-    if parameter in ("sigma", "noise_sd", "intercept") and "Gaussian" in fit.xspde_likelihood:
+def _units_of(fit: xr.Dataset, parameter: str, is_gaussian: bool) -> str:
+    if parameter in ("sigma", "noise_sd", "intercept") and is_gaussian:
         return fit[parameter].attrs.get("units", FIELD_UNITS)
     return fit[parameter].attrs.get("units", "") if parameter in fit else ""
+
+
+def mesh_coords(mesh: Mesh | None) -> dict[str, Any]:
+    """A user's mesh as coordinates, which survive selection and concatenation unchanged."""
+    if mesh is None:
+        return {}
+    if mesh.triangles is None:
+        return {"mesh_vertices": ("mesh_vertex", mesh.vertices.copy())}
+    return {
+        "mesh_vertices": (("mesh_vertex", "mesh_axis"), mesh.vertices.copy()),
+        "mesh_triangles": (("mesh_triangle", "mesh_corner"), mesh.triangles.copy()),
+    }
+
+
+def stored_mesh(fit: xr.Dataset, is_expected: bool) -> Mesh | None:
+    if not is_expected:
+        return None
+    if "mesh_vertices" not in fit.variables:
+        raise ValueError("This fit has lost its mesh. Keep all its variables and coordinates.")
+    parts = [fit[name] for name in ("mesh_vertices", "mesh_triangles") if name in fit.variables]
+    return Mesh(
+        *(part.transpose(*sorted(part.dims, key=str, reverse=True)).values for part in parts)
+    )

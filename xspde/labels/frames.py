@@ -1,30 +1,72 @@
 """From a file's own coordinates to the sites that engines work on, for each kind of frame."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from xspde._types import Array
 from xspde.geometry.axes import longitude_axis
 from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites
+from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels import charts
 from xspde.labels import conventions as cf
-from xspde.labels.positions import Positions
+from xspde.labels.positions import Pair, Positions
 
-if TYPE_CHECKING:
-    from xspde.labels.space import Space
-
-_KM_PER_DEGREE = np.pi * EARTH_RADIUS_KM / 180
 _FLAT_ENOUGH_TO_FIT = 0.03
 _FLAT_ENOUGH_TO_BE_A_GRID = 0.25
 _SAMPLES_PER_AXIS = 24
 
 
-def with_sites(space: Space) -> Space:
+Frame = Literal["geographic", "rotated", "projected", "cartesian"]
+
+
+@dataclass(frozen=True, eq=False)
+class Georeference:
+    """Values transposed to ``dims`` and flattened match ``sites`` one to one.
+
+    ``native`` holds the coordinates of ``pair`` as the file has them, angles in degrees, and
+    ``frame`` says what they are. ``sites`` are those times ``scale``; where ``scale`` is None they
+    are true longitude and latitude instead. ``grid`` is the rectilinear chart, if there is one.
+    """
+
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    sites: Sites
+    grid: Sites | None
+    length_units: str
+    pair: Pair
+    frame: Frame
+    native: Sites
+    variables: Mapping[Hashable, xr.Variable]
+    scale: tuple[float, float] | None = (1.0, 1.0)
+    grid_mapping: Hashable | None = None
+    crs: Any = None
+    chart: charts.Chart | None = None
+    true_points: Array | None = None
+    coords: cf.Coords = field(default_factory=dict)
+    geometry: str | None = None
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The position variables: x and y first, then any true longitude and latitude."""
+        return tuple(name for name in self.variables if name != self.grid_mapping)
+
+    def lon_lat(self) -> Array | None:
+        """The ``(size, 2)`` true longitude and latitude, or None off the Earth."""
+        if self.true_points is not None:
+            return self.true_points
+        if self.frame == "geographic":
+            return self.native.points()
+        return self.chart.to_lon_lat(self.native.points()) if self.chart else None
+
+
+Located = TypeVar("Located", bound=Georeference)
+
+
+def with_sites(space: Located) -> Located:
     """Complete a space that so far knows only its native coordinates."""
     if space.pair.y is None:
         return _on_line(space)
@@ -45,18 +87,18 @@ def points_along(at: Positions, dims: tuple[Hashable, ...]) -> Array:
     return points.transpose(*map(at.dims.index, dims), len(dims)).reshape(-1, 2)
 
 
-def _scaled(space: Space, scale: tuple[float, float], units: str) -> Space:
+def _scaled(space: Located, scale: tuple[float, float], units: str) -> Located:
     native = space.native
     sites = replace(native, x=native.x * scale[0], y=native.y * scale[1])
     grid = sites if sites.rectilinear else None
     return replace(space, sites=sites, grid=grid, scale=scale, length_units=units)
 
 
-def _on_line(space: Space) -> Space:
+def _on_line(space: Located) -> Located:
     pair = space.pair
     if space.geometry != "plane" and pair.kind == "meridian":
         in_radians = cf.units(space.variables[pair.x]).startswith("rad")
-        return _scaled(space, (EARTH_RADIUS_KM if in_radians else _KM_PER_DEGREE, 1.0), "km")
+        return _scaled(space, (EARTH_RADIUS_KM if in_radians else KM_PER_DEGREE, 1.0), "km")
     if space.geometry != "plane" and pair.kind != "cartesian":
         raise ValueError(
             f"{pair.x!r} is a longitude without a latitude, so distances are unknown. Add one with "
@@ -65,7 +107,7 @@ def _on_line(space: Space) -> Space:
     return _scaled(space, (1.0, 1.0), cf.text(space.variables[pair.x], "units"))
 
 
-def _on_plane(space: Space) -> Space:
+def _on_plane(space: Located) -> Located:
     x, y = (space.variables[name] for name in space.pair.names)
     ratio = 1.0
     if cf.units(x) in cf.METRES and cf.units(y) in cf.METRES:
@@ -73,7 +115,7 @@ def _on_plane(space: Space) -> Space:
     return _scaled(space, (1.0, ratio), cf.text(x, "units"))
 
 
-def _on_sphere(space: Space) -> Space:
+def _on_sphere(space: Located) -> Located:
     native = space.native
     if space.geometry == "plane":
         sites = replace(native, x=_unbroken(native.x))
@@ -96,7 +138,7 @@ def _unbroken(longitudes: Array) -> Array:
     return longitudes - 360 * np.floor((longitudes - west) / 360)
 
 
-def _implied_grid(space: Space) -> Sites | None:
+def _implied_grid(space: Georeference) -> Sites | None:
     """The plane of a curvilinear grid whose cells are all much alike, as WRF's are."""
     if len(space.shape) != 2 or min(space.shape) < 2 or np.isnan(space.native.x).any():
         return None
@@ -107,7 +149,7 @@ def _implied_grid(space: Space) -> Sites | None:
     return Sites("plane", x * scale[0], y * scale[1], rectilinear=True)
 
 
-def _sample(space: Space) -> tuple[Array, Array, Array]:
+def _sample(space: Georeference) -> tuple[Array, Array, Array]:
     """A coarse copy of a grid: its two axes and the flat index of each of its points."""
     rows, columns = (
         first[np.unique(np.linspace(0, first.size - 1, _SAMPLES_PER_AXIS).round().astype(int))]
@@ -117,7 +159,7 @@ def _sample(space: Space) -> tuple[Array, Array, Array]:
     return space.native.x[columns], space.native.y[rows], index
 
 
-def _with_chart(space: Space) -> Space:
+def _with_chart(space: Located) -> Located:
     """Use the grid mapping if it agrees with the file's true positions; else recover one."""
     chart: charts.Chart | None = None
     if space.crs is not None:
@@ -151,7 +193,7 @@ def _with_chart(space: Space) -> Space:
     return replace(space, chart=chart if agrees(chart) else None, crs=None)
 
 
-def _on_projection(space: Space) -> Space:
+def _on_projection(space: Located) -> Located:
     if space.chart is None and space.true_points is None:
         x_km, y_km = (
             cf.METRES.get(cf.units(space.variables[name]), 1.0) / 1000 for name in space.pair.names

@@ -1,21 +1,12 @@
 """Pairing a fit's slices with the data's, and refusing a fit that belongs to other data."""
 
-import re
 from collections.abc import Collection, Hashable
 
 import numpy as np
 import xarray as xr
 
+from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
-
-_SAME_UNITS = {
-    "meters": "m",
-    "metres": "m",
-    "meter": "m",
-    "metre": "m",
-    "second": "s",
-    "kelvin": "K",
-}
 
 
 def fitted_names(ds: xr.Dataset, fit: xr.Dataset) -> list[Hashable]:
@@ -130,16 +121,8 @@ def _span(labels: xr.DataArray) -> str:
 
 def _check_units(field: xr.DataArray, fit: xr.Dataset) -> None:
     now, then = str(field.attrs.get("units", "")), str(fit["variable_units"].values)
-    if now and then and _spelling(now) != _spelling(then):
+    if now and then and cf.spelling(now) != cf.spelling(then):
         raise ValueError(
             f"{field.name!r} was fitted in {then!r}, but is now in {now!r}. Convert it back, or "
             "fit it again."
         )
-
-
-def _spelling(units: str) -> str:
-    """One spelling for m/s, m s-1 and m s**-1."""
-    units = re.sub(r"[A-Za-z]+", lambda word: _SAME_UNITS.get(word[0].lower(), word[0]), units)
-    units = re.sub(r"\*\*|\^", "", units)
-    units = re.sub(r"/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", units)
-    return re.sub(r"[\s.*]", "", units)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.labels import conventions as cf
+from xspde.status import warn
 
 _KINDS = ("geographic", "rotated", "cartesian")
 _RADIANS_BY_CUSTOM = re.compile(r"(lon|lat)(cell|edge|vertex)|[cv](lon|lat)")  # MPAS and ICON
@@ -288,7 +289,7 @@ def _possible(
             f"{problem}. Correct or drop them; if these are not degrees, give them their units, "
             "such as 'km', or name other coordinates with coords=."
         )
-    cf.warn(f"{problem}: the values there are left out.")
+    warn(f"{problem}: the values there are left out.")
     return xr.Variable(variable.dims, np.where(impossible, np.nan, values))
 
 

@@ -1,8 +1,8 @@
 """The horizontal space of a field: its dimensions, its sites and its place on the Earth."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,48 +12,12 @@ from xspde.geometry.sites import Sites
 from xspde.labels import charts, frames
 from xspde.labels import conventions as cf
 from xspde.labels.positions import Pair, find_pairs, is_intact, read_positions, steady
-
-Frame = Literal["geographic", "rotated", "projected", "cartesian"]
+from xspde.status import warn
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
-    """Values transposed to ``dims`` and flattened match ``sites`` one to one.
-
-    ``native`` holds the coordinates of ``pair`` as the file has them, angles in degrees, and
-    ``frame`` says what they are. ``sites`` are those times ``scale``; where ``scale`` is None they
-    are true longitude and latitude instead. ``grid`` is the rectilinear chart, if there is one.
-    """
-
-    dims: tuple[Hashable, ...]
-    shape: tuple[int, ...]
-    sites: Sites
-    grid: Sites | None
-    length_units: str
-    pair: Pair
-    frame: Frame
-    native: Sites
-    variables: Mapping[Hashable, xr.Variable]
-    scale: tuple[float, float] | None = (1.0, 1.0)
-    grid_mapping: Hashable | None = None
-    crs: Any = None
-    chart: charts.Chart | None = None
-    true_points: Array | None = None
-    coords: cf.Coords = field(default_factory=dict)
-    geometry: str | None = None
-
-    @property
-    def names(self) -> tuple[Hashable, ...]:
-        """The position variables: x and y first, then any true longitude and latitude."""
-        return tuple(name for name in self.variables if name != self.grid_mapping)
-
-    def lon_lat(self) -> Array | None:
-        """The ``(size, 2)`` true longitude and latitude, or None off the Earth."""
-        if self.true_points is not None:
-            return self.true_points
-        if self.frame == "geographic":
-            return self.native.points()
-        return self.chart.to_lon_lat(self.native.points()) if self.chart else None
+class Space(frames.Georeference):
+    """A field's positions, which can also place a prediction's targets in their own frame."""
 
     def to_lon_lat(self, points: Array) -> Array | None:
         """True longitude and latitude of points in the frame of ``sites``, such as a mesh's."""
@@ -209,7 +173,7 @@ def _find(
     pairs = find_pairs(ds, name, coords, allow_point)
     geographic = pairs.get("geographic")
     pair = pairs.get("rotated") or pairs.get("cartesian") or next(iter(pairs.values()))
-    if geographic and not _is_chart_of(ds, name, pair, geographic):
+    if geographic and not _is_chart_of(ds, pair, geographic):
         pair = geographic
     used = pair.names + (geographic.names if geographic else ())
     variables = {n: steady(ds, n, coords) for n in dict.fromkeys(used)}
@@ -242,7 +206,7 @@ def _find(
     return frames.with_sites(space)
 
 
-def _is_chart_of(ds: xr.Dataset, name: Hashable, pair: Pair, geographic: Pair) -> bool:
+def _is_chart_of(ds: xr.Dataset, pair: Pair, geographic: Pair) -> bool:
     """Whether ``pair`` are meaningful axes of a grid whose true positions are also given."""
     if pair is geographic or pair.y is None:
         return False
@@ -270,7 +234,7 @@ def _frame(
     crs: Any,
     geometry: str | None,
     has_lon_lat: bool,
-) -> Frame:
+) -> frames.Frame:
     x = variables[pair.x]
     if pair.y is None:
         return "cartesian"
@@ -291,7 +255,7 @@ def _frame(
     fields = ds.data_vars if name is None else [name]
     mapped = any(cf.text(ds.variables[other], "grid_mapping") for other in fields)
     if is_length and mapped and mapping is None and name is not None:
-        cf.warn(
+        warn(
             f"The grid mapping of {name!r} is missing, so distances are the map's and not the "
             "Earth's. Use the whole Dataset, or open the file with decode_coords='all'."
         )

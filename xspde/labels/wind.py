@@ -24,7 +24,6 @@ _USUAL_NAMES = (
     (r"(.*)eastward(_wind.*)", r"\1northward\2"),
     (r"(.*)zonal(_wind.*|)", r"\1meridional\2"),
 )
-_METRES_PER_SECOND = re.compile(r"(m|meters?|metres?)(/|per)?(s|sec|seconds?)(-1)?")
 
 
 class NoWindError(ValueError):
@@ -58,7 +57,7 @@ def find_wind(ds: xr.Dataset, u: Hashable | None = None, v: Hashable | None = No
             f"{u!r} has dimensions {cf.listed(first.dims)}, but {v!r} has {cf.listed(second.dims)}."
             " Put them on one grid first, for instance with predict(fit, at=...)."
         )
-    if len({_plain_units(first), _plain_units(second)} - {""}) > 1:
+    if len({cf.spelling(cf.units(first)), cf.spelling(cf.units(second))} - {""}) > 1:
         raise ValueError(
             f"{u!r} is in {cf.text(first, 'units')}, but {v!r} is in {cf.text(second, 'units')}: "
             "convert one of them."
@@ -71,11 +70,6 @@ def moved_off_grid(field: xr.DataArray, grid: tuple[Hashable, ...]) -> xr.DataAr
     if not _is_grid_relative(field.name, field.variable):
         return field
     return field.assign_attrs({OTHER_GRID: ", ".join(map(str, grid))})
-
-
-def _plain_units(variable: xr.Variable) -> str:
-    units = re.sub(r"[\s*^.]", "", cf.units(variable))
-    return "m/s" if _METRES_PER_SECOND.fullmatch(units) else units
 
 
 def _is_grid_relative(name: Hashable, u: xr.Variable) -> bool:

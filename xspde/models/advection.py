@@ -1,10 +1,21 @@
 """The stochastic advection-diffusion equation."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-from xspde.models.base import Model, Parameter, Statement, check_number, check_parameter
+from xspde.models.base import (
+    DAMPING,
+    INTERCEPT,
+    SIGMA,
+    Model,
+    Parameter,
+    ParameterInfo,
+    Statement,
+    check_name,
+    check_number,
+)
 
 
 @dataclass(frozen=True)
@@ -17,15 +28,9 @@ class Schedule(Statement):
 
 Varying = Parameter | Schedule | Callable[[Any], float]
 
-# The limits of the parameters that may be functions of time, and whether they may be reached.
-VARYING: dict[str, tuple[float, float, bool]] = {
-    "drift_x": (-float("inf"), float("inf"), False),
-    "drift_y": (-float("inf"), float("inf"), False),
-    "damping": (0, float("inf"), True),
-    "diffusion": (0, float("inf"), True),
-    "aspect": (0, float("inf"), False),
-    "tilt": (-1, 1, False),
-}
+# The parameters that may be functions of time.
+VARYING = ("drift_x", "drift_y", "damping", "diffusion", "aspect", "tilt")
+_AMPLITUDE = SIGMA._replace(closed=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,28 +102,44 @@ class AdvectionDiffusion(Model):
     initial: str | None = None
     periodic: bool = False
 
+    FAMILY = "xspde.families.spectral.advection:AdvectionFamily"
+    PARAMETERS: ClassVar = {
+        "range": ParameterInfo("practical range of the forcing", "{length}"),
+        "sigma": ParameterInfo("marginal standard deviation of the moving field", "{field}"),
+        "smoothness": ParameterInfo("smoothness of the forcing", high=20),
+        "drift_x": ParameterInfo("drift along x", "{motion} {time}-1", -math.inf),
+        "drift_y": ParameterInfo("drift along y", "{motion} {time}-1", -math.inf),
+        "damping": DAMPING,
+        "diffusion": ParameterInfo("diffusivity", "{motion}2 {time}-1", closed=True),
+        "aspect": ParameterInfo("diffusivity along x over that along y"),
+        "tilt": ParameterInfo("correlation between x and y in the diffusivity", "1", -1, 1),
+        "order": ParameterInfo("order in time"),
+        "pattern_sd": _AMPLITUDE._replace(long_name="standard deviation of the fixed pattern"),
+        "pattern_range": ParameterInfo("practical range of the fixed pattern", "{length}"),
+        "pattern_smoothness": ParameterInfo(
+            "smoothness of the fixed pattern and the cycles", high=20
+        ),
+        "daily_sd": _AMPLITUDE._replace(long_name="standard deviation of the daily cycle"),
+        "annual_sd": _AMPLITUDE._replace(long_name="standard deviation of the annual cycle"),
+        "cycle_range": ParameterInfo("practical range of the cycles", "{length}"),
+        "blur": ParameterInfo("standard deviation of the blur", "{length}", closed=True),
+        "intercept": INTERCEPT,
+    }
+
+    def _is_plain_parameter(self, name: str) -> bool:
+        value = getattr(self, name)
+        varies = isinstance(value, Schedule) or (callable(value) and not isinstance(value, type))
+        return name != "order" and not (varies and name in VARYING)
+
     def __post_init__(self) -> None:
-        for name in ("range", "sigma", "pattern_range", "cycle_range"):
-            check_parameter(self, name, 0)
-        for name in ("smoothness", "pattern_smoothness"):
-            check_parameter(self, name, 0, 20)
-        for name in ("pattern_sd", "daily_sd", "annual_sd", "blur"):
-            check_parameter(self, name, 0, closed=True)
-        check_parameter(self, "intercept")
-        for name, (low, high, closed) in VARYING.items():
-            value = getattr(self, name)
-            if isinstance(value, type) or not (callable(value) or isinstance(value, Schedule)):
-                check_parameter(self, name, low, high, closed=closed)
+        super().__post_init__()
         if isinstance(self.order, bool) or self.order not in (1, 2, None):
             raise ValueError(f"AdvectionDiffusion(order=...) is 1, 2 or None, not {self.order!r}.")
         object.__setattr__(self, "order", self.order and int(self.order))
         if self.max_wavenumber is not None:
             check_number(self, "max_wavenumber", 0)
-        if self.initial is not None and not isinstance(self.initial, str):
-            raise TypeError(
-                "AdvectionDiffusion(initial=...) takes the name of a variable. To use an array, "
-                "first add it to the data with .assign()."
-            )
+        if self.initial is not None:
+            check_name(self, "initial")
         if not isinstance(self.periodic, bool):
             raise TypeError(
                 f"AdvectionDiffusion(periodic=...) is True or False, not {self.periodic!r}."

@@ -4,13 +4,44 @@ import dataclasses
 import json
 import math
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
+
+
+class ParameterInfo(NamedTuple):
+    """A parameter's label and its limits, which it may reach if ``closed``.
+
+    ``units`` may hold ``{field}``, ``{length}``, ``{motion}`` (the length in a speed) and
+    ``{time}``. If the data lack one of them, the parameter has no units.
+    """
+
+    long_name: str
+    units: str = "1"
+    low: float = 0.0
+    high: float = math.inf
+    closed: bool = False
+
+
+RANGE = ParameterInfo("practical range", "{length}")
+SIGMA = ParameterInfo("marginal standard deviation", "{field}")
+INTERCEPT = ParameterInfo("intercept", "{field}", -math.inf)
+DAMPING = ParameterInfo("damping rate", "{time}-1", closed=True)
 
 
 class Statement:
     """Base of the frozen dataclasses that a user states. The class name is the stored name."""
 
     _by_name: ClassVar[dict[str, type["Statement"]]] = {}
+    # Each parameter that a fit may report, in the fit's order.
+    PARAMETERS: ClassVar[dict[str, ParameterInfo]] = {}
+
+    def __post_init__(self) -> None:
+        for name, info in self.PARAMETERS.items():
+            if self._is_plain_parameter(name):
+                check_parameter(self, name, info.low, info.high, closed=info.closed)
+
+    def _is_plain_parameter(self, name: str) -> bool:
+        """Whether ``name`` is a field that should hold a number, a prior or None."""
+        return hasattr(self, name)
 
     def __init_subclass__(cls) -> None:
         Statement._by_name.setdefault(cls.__name__, cls)
@@ -39,26 +70,38 @@ class Prior(Statement):
 class Model(Statement):
     """A latent field."""
 
+    # The `Family` that supplies its numerics, or its address, which is imported on first use.
+    FAMILY: ClassVar[Any]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The variables that the model reads, and that are therefore not fields to fit."""
+        initial = getattr(self, "initial", None)
+        return [initial] if isinstance(initial, str) else []
+
 
 class Likelihood(Statement):
     """How observations depend on the latent field."""
+
+    @property
+    def companion(self) -> float | str:
+        """Each observation's noise sd, exposure or trials, as a number or a variable's name."""
+        return 1.0
 
 
 # A number fixes a parameter, a prior estimates it, and None estimates it under the default.
 Parameter = float | Prior | None
 
 
-def check_number(
-    owner: Statement,
-    name: str,
-    low: float = -math.inf,
-    high: float = math.inf,
-    *,
-    closed: bool = False,
-) -> None:
-    """Store a field as a float in ``(low, high)``, or in ``[low, high]`` if ``closed``."""
-    value = getattr(owner, name)
-    label = f"{type(owner).__name__}({name}=...)"
+def fixed(parameter: Any) -> float | None:
+    """The number that fixes a parameter, if it is fixed."""
+    return parameter if isinstance(parameter, float) else None
+
+
+def as_number(
+    value: Any, label: str, low: float = -math.inf, high: float = math.inf, closed: bool = False
+) -> float:
+    """A float in ``(low, high)``, or in ``[low, high]`` if ``closed``."""
     if getattr(value, "shape", None) == ():
         value = float(value)
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -74,7 +117,20 @@ def check_number(
             if math.isfinite(bound)
         ]
         raise ValueError(f"{label} must be {' and '.join(['finite', *bounds])}, not {number:g}.")
-    object.__setattr__(owner, name, number)
+    return number
+
+
+def check_number(
+    owner: Statement,
+    name: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    closed: bool = False,
+) -> None:
+    """Store a field as `as_number` gives it."""
+    label = f"{type(owner).__name__}({name}=...)"
+    object.__setattr__(owner, name, as_number(getattr(owner, name), label, low, high, closed))
 
 
 def check_parameter(

@@ -1,8 +1,18 @@
 """The stochastic heat equation, and its relative with a Matérn operator."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from xspde.models.base import Model, Parameter, Prior, check_number, check_parameter
+from xspde.models.base import (
+    DAMPING,
+    INTERCEPT,
+    RANGE,
+    SIGMA,
+    Parameter,
+    ParameterInfo,
+    Prior,
+    check_number,
+)
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
 from xspde.models.stationary import Stationary
@@ -10,7 +20,7 @@ from xspde.priors import Normal
 
 
 @dataclass(frozen=True, kw_only=True)
-class Heat(Stationary, Model):
+class Heat(Stationary):
     """A space-time field that spreads and decays, driven by white noise W. It has two forms.
 
     On a line, with no flux through its ends::
@@ -52,12 +62,22 @@ class Heat(Stationary, Model):
     damping: Parameter = None
     intercept: Parameter = None
 
+    FAMILY = "xspde.families.heat:HeatFamily"
+    PARAMETERS: ClassVar = {
+        "diffusion": ParameterInfo("diffusion coefficient", "{motion}2 {time}-1"),
+        "scale": ParameterInfo("scale of the forcing", "{field} {length}0.5 {time}-0.5"),
+        "range": RANGE,
+        "sigma": SIGMA,
+        "smoothness": ParameterInfo("smoothness", "1", 0.25, 4, closed=True),
+        "damping": DAMPING,
+        "initial_scale": ParameterInfo("scale of the start", "{field} {length}-1.5"),
+        "initial_range": ParameterInfo("practical range of the start", "{length}"),
+        "initial_sigma": ParameterInfo("marginal standard deviation of the start", "{field}"),
+        "intercept": INTERCEPT,
+    }
+
     def __post_init__(self) -> None:
-        for name in ("diffusion", "scale", "range", "sigma"):
-            check_parameter(self, name, 0)
-        check_parameter(self, "smoothness", 0.25, 4, closed=True)
-        check_parameter(self, "damping", 0, closed=True)
-        check_parameter(self, "intercept")
+        super().__post_init__()
         if isinstance(self.intercept, Prior) and not isinstance(self.intercept, Normal):
             raise TypeError("The intercept's prior must be xspde.priors.Normal, or None.")
         if not isinstance(self.initial, str | RandomWalk2 | Matern | None):

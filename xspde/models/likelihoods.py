@@ -1,8 +1,15 @@
 """How observations depend on the latent field."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from xspde.models.base import Likelihood, Parameter, check_name, check_number, check_parameter
+from xspde.models.base import (
+    Likelihood,
+    Parameter,
+    ParameterInfo,
+    check_name,
+    check_number,
+)
 
 
 @dataclass(frozen=True)
@@ -19,10 +26,18 @@ class Gaussian(Likelihood):
 
     noise_sd: Parameter | str = None
 
+    PARAMETERS: ClassVar = {
+        "noise_sd": ParameterInfo("standard deviation of the noise", "{field}", closed=True)
+    }
+
     def __post_init__(self) -> None:
         if not isinstance(self.noise_sd, str):
             _refuse_array(self, "noise_sd")
-            check_parameter(self, "noise_sd", 0, closed=True)
+            super().__post_init__()
+
+    @property
+    def companion(self) -> float | str:
+        return self.noise_sd if isinstance(self.noise_sd, str) else 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +56,10 @@ class Poisson(Likelihood):
         if not isinstance(self.exposure, str):
             _refuse_array(self, "exposure")
             check_number(self, "exposure", 0)
+
+    @property
+    def companion(self) -> float | str:
+        return self.exposure
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,10 @@ class Binomial(Likelihood):
                 raise ValueError(f"Binomial(trials=...) must be whole, not {self.trials:g}.")
             object.__setattr__(self, "trials", int(self.trials))
 
+    @property
+    def companion(self) -> float | str:
+        return self.trials
+
 
 @dataclass(frozen=True)
 class Gamma(Likelihood):
@@ -77,8 +100,7 @@ class Gamma(Likelihood):
 
     shape: Parameter = None
 
-    def __post_init__(self) -> None:
-        check_parameter(self, "shape", 0)
+    PARAMETERS: ClassVar = {"shape": ParameterInfo("shape of the Gamma likelihood")}
 
 
 def _refuse_array(owner: Likelihood, field: str) -> None:

@@ -4,9 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from xspde.models.base import Model, Parameter, Prior, check_name, check_parameter
+from xspde.models.base import (
+    INTERCEPT,
+    RANGE,
+    SIGMA,
+    Parameter,
+    ParameterInfo,
+    Prior,
+    check_name,
+)
 from xspde.models.stationary import Stationary
 from xspde.priors import Normal, Uniform
 
@@ -18,7 +26,7 @@ Covariates = str | Sequence[str] | Mapping[str, Parameter] | tuple[tuple[str, Pa
 
 
 @dataclass(frozen=True)
-class Matern(Stationary, Model):
+class Matern(Stationary):
     """A Matérn field in space, fitted apart for each timestep.
 
     It solves ``(kappa² - div(H grad))^(alpha/2) u = white noise``. A number fixes a parameter, a
@@ -65,13 +73,28 @@ class Matern(Stationary, Model):
     boundary: Literal["neumann", "dirichlet"] = "neumann"
     order: int | None = None
 
+    FAMILY = "xspde.families.matern:MaternFamily"
+    PARAMETERS: ClassVar = {
+        "range": RANGE,
+        "sigma": SIGMA,
+        "smoothness": ParameterInfo("smoothness", "1", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, True),
+        "anisotropy": ParameterInfo(
+            "longest range over the shortest", "1", 1, MOST_ANISOTROPY, True
+        ),
+        "direction": ParameterInfo(
+            "direction of the longest range, anticlockwise from x", "degree", -360, 360, True
+        ),
+        "intercept": INTERCEPT,
+    }
+
+    @property
+    def inputs(self) -> list[str]:
+        """The variables that shape the covariance: the range's, then sigma's, then the barrier."""
+        pairs: Any = (*self.range_covariates, *self.sigma_covariates)
+        return [name for name, _ in pairs] + ([] if self.barrier is None else [self.barrier])
+
     def __post_init__(self) -> None:
-        check_parameter(self, "range", 0)
-        check_parameter(self, "sigma", 0)
-        check_parameter(self, "smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, closed=True)
-        check_parameter(self, "intercept")
-        check_parameter(self, "anisotropy", 1, MOST_ANISOTROPY, closed=True)
-        check_parameter(self, "direction", -360, 360, closed=True)
+        super().__post_init__()
         if isinstance(self.intercept, Prior) and not isinstance(self.intercept, Normal):
             raise TypeError("The intercept's prior must be xspde.priors.Normal, or None.")
         _check_signed("direction", self.direction)
@@ -80,11 +103,8 @@ class Matern(Stationary, Model):
                 "Matern(direction=...) has no effect at anisotropy=1. Give anisotropy a ratio, "
                 "or None to estimate it."
             )
-        for name, low, high in (
-            ("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS),
-            ("anisotropy", 1.0, MOST_ANISOTROPY),
-        ):
-            prior = getattr(self, name)
+        for name in ("smoothness", "anisotropy"):
+            prior, (low, high) = getattr(self, name), self.PARAMETERS[name][2:4]
             if isinstance(prior, Uniform) and (prior.high <= low or prior.low >= high):
                 raise ValueError(f"The {name} lies from {low:g} to {high:g}, unlike {prior}.")
         for name in ("range_covariates", "sigma_covariates"):

@@ -1,8 +1,9 @@
 """The second-order random walk."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from xspde.models.base import Model, Parameter, check_parameter
+from xspde.models.base import Model, Parameter, ParameterInfo
 
 
 @dataclass(frozen=True)
@@ -22,5 +23,7 @@ class RandomWalk2(Model):
 
     scale: Parameter = None
 
-    def __post_init__(self) -> None:
-        check_parameter(self, "scale", 0)
+    FAMILY = "xspde.families.random_walk:RandomWalkFamily"
+    PARAMETERS: ClassVar = {
+        "scale": ParameterInfo("scale of the random walk", "{field} {time}-1.5")
+    }

@@ -1,10 +1,12 @@
 """What every model with a spectral density offers."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+import pkgutil
+from typing import Any
+
+from xspde.models.base import Model
 
 
-class Stationary:
+class Stationary(Model):
     """The model must have a number for each parameter. Leave out ``y`` and ``ky`` on a line.
 
     The covariance is the integral of ``density * exp(i (kx x + ky y + omega t))``, over 2 pi for
@@ -13,19 +15,22 @@ class Stationary:
     variance raises `ValueError`, with the reason.
     """
 
-    # The numerics lie in layers above the models, so the package puts their entry point here.
-    _evaluate: ClassVar[Callable[..., Any]]
+    FAMILY = "xspde.families.stationary:StationaryFamily"
 
     def spectral_density(self, kx: Any, ky: Any = None, omega: Any = None) -> Any:
         """The density at wavenumbers and frequencies, in radians per unit of length and time.
 
         Without ``omega``, a space-time model gives the density of a single timestep.
         """
-        return Stationary._evaluate(self, "spectral_density", kx=kx, ky=ky, omega=omega)
+        return self._evaluate("spectral_density", kx=kx, ky=ky, omega=omega)
 
     def covariance(self, x: Any, y: Any = None, t: Any = None) -> Any:
         """The covariance of the field at a point and at one ``x``, ``y`` and ``t`` beyond it.
 
         ``t`` may be a duration, which counts in seconds.
         """
-        return Stationary._evaluate(self, "covariance", x=x, y=y, t=t)
+        return self._evaluate("covariance", x=x, y=y, t=t)
+
+    def _evaluate(self, name: str, **arguments: Any) -> Any:
+        # Like a family, this verb is found by its address, so that stating a model loads nothing.
+        return pkgutil.resolve_name("xspde.verbs.covariance:evaluate")(self, name, **arguments)

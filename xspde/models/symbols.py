@@ -10,9 +10,16 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-from xspde.models.base import Model, Parameter, Statement, check_number, check_parameter
+from xspde.models.base import (
+    INTERCEPT,
+    Model,
+    Parameter,
+    ParameterInfo,
+    Statement,
+    check_number,
+)
 from xspde.models.matern import Matern
 from xspde.models.stationary import Stationary
 
@@ -54,7 +61,7 @@ def _check_function(owner: Model, name: str, allowed: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True)
-class Symbol(Stationary, Model):
+class Symbol(Stationary):
     """The stationary solution of ``operator u = scale * forcing``, for an operator of your own.
 
     Parameters
@@ -80,7 +87,7 @@ class Symbol(Stationary, Model):
 
 
 @dataclass(frozen=True)
-class Evolution(Stationary, Model):
+class Evolution(Stationary):
     """The solution of ``du/dt + operator u = scale * forcing``, with forcing that is white in time.
 
     Besides `simulate`, it runs in the Kalman smoother on grids. A fit holds the two functions as a
@@ -108,11 +115,16 @@ class Evolution(Stationary, Model):
     initial: float | str | Matern | None = None
     intercept: Parameter = None
 
+    FAMILY = "xspde.families.spectral.evolution:EvolutionFamily"
+    PARAMETERS: ClassVar = {
+        "scale": ParameterInfo("scale of the forcing", ""),
+        "intercept": INTERCEPT,
+    }
+
     def __post_init__(self) -> None:
         _check_function(self, "rate", IN_SPACE)
         _check_function(self, "forcing", IN_SPACE)
-        check_parameter(self, "scale", 0)
-        check_parameter(self, "intercept")
+        super().__post_init__()
         if getattr(self.initial, "ndim", 0):
             raise TypeError(
                 "To start from an array, add it to the data and give initial= its name."
@@ -126,11 +138,11 @@ class Evolution(Stationary, Model):
         The first point is at the time ``elapsed`` after the start. By default that is long enough
         for the start to be forgotten. Times may be durations, which count in seconds.
         """
-        return Stationary._evaluate(self, "covariance", x=x, y=y, t=t, elapsed=elapsed)
+        return self._evaluate("covariance", x=x, y=y, t=t, elapsed=elapsed)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stein(Stationary, Model):
+class Stein(Stationary):
     """The model of Stein (2005), whose smoothness in time may differ from that in space.
 
     Its density is proportional to ``((1 - w) (1 + k²/kappa²)^alpha + w (1 + omega²/s²)^beta)^-nu``.
@@ -166,7 +178,7 @@ class Stein(Stationary, Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpaceTimeMarkov(Stationary, Model):
+class SpaceTimeMarkov(Stationary):
     """A field that is Markov in space and time, since its operator is a polynomial::
 
         constant u + sum of time[i] (d/dt)^(i + 1) u + sum of space[j] (-Laplacian)^(j + 1) u

@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from xspde._types import Array
 from xspde.geometry.sites import embed, lon_lat
-from xspde.labels import conventions as cf
 from xspde.labels.space import Space
 from xspde.plot.canvas import Canvas
+from xspde.status import warn
 
 _X_DIMENSIONS = re.compile(r"n?[xi]|x[ct_].*|west_east.*|xi_.*|r?n?lon.*|ncols?")
 _STEP_KM = 0.5
@@ -40,7 +40,7 @@ def u_direction(space: Space, places: Array, grid_relative: bool) -> Array:
         axis = 0 if _X_DIMENSIONS.fullmatch(str(space.dims[0]).lower()) else 1
         positions = embed(places, "sphere").reshape(*space.shape, 3)
         return _unit(np.asarray(np.gradient(positions, axis=axis))).reshape(-1, 3)
-    cf.warn(
+    warn(
         "These winds are relative to a grid that the data no longer describe, so they are drawn "
         "as if eastward and northward."
     )

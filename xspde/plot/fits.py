@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from xspde._types import Array
 from xspde.labels import conventions as cf
-from xspde.labels.fit_format import read_recipe
+from xspde.labels.fit_format import check_fit
 from xspde.plot.panels import make_panels
 from xspde.plot.text import label, plain, selection_title, value_text, with_units
 
@@ -119,7 +119,7 @@ def density(probabilities: Array, quantiles: Array) -> tuple[Array, Array]:
 
 
 def _prepared(fit: Any, names: str | Sequence[str] | None) -> tuple[xr.Dataset, list[str]]:
-    read_recipe(fit)
+    check_fit(fit)
     for dim in ("variable", "parameter"):
         if dim not in fit["posterior"].dims:
             fit = fit.expand_dims(dim) if dim == "variable" else _with_parameter_dim(fit)

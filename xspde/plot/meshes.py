@@ -10,12 +10,13 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection
 
 from xspde._types import Array
+from xspde.families.registry import bind, family_of
 from xspde.geometry.sites import embed, lon_lat
 from xspde.labels.fields import field_names
-from xspde.labels.space import find_space
-from xspde.labels.spatial import mesh_of
+from xspde.models.matern import Matern
 from xspde.plot.canvas import Canvas
 from xspde.plot.panels import make_panels
+from xspde.verbs.fit import make_recipe
 
 
 def mesh(
@@ -31,8 +32,9 @@ def mesh(
     **style: Any,
 ) -> LineCollection:
     name = field_names(ds, name, coords)[0]
-    space = find_space(ds, name, coords, geometry)
-    built = mesh_of(ds, name, model=model, mesh=given, coords=coords, geometry=geometry)
+    recipe = make_recipe(model or Matern(), mesh=given).placed(coords, geometry)
+    (family,) = bind(family_of(recipe.model, "mesh"), ds, [name], recipe, given)
+    space, built = family.space, family.elements(ds)
     canvas = Canvas(space, projection, ax)
     vertices = np.asarray(built.vertices, dtype=float).reshape(len(built.vertices), -1)
     places = None if canvas.projection is None else space.to_lon_lat(vertices)

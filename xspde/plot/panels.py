@@ -14,6 +14,7 @@ from xspde.inference.screening import find_fill_values
 from xspde.labels import conventions as cf
 from xspde.labels.space import Space
 from xspde.plot.text import selection_title, value_text
+from xspde.status import warn
 
 _MOST_PANELS = 64
 
@@ -73,7 +74,7 @@ def _blank_unusable(values: Array, name: Hashable) -> None:
     """One fill value would squeeze all the data into one colour."""
     is_fill = np.array([find_fill_values(row) for row in values])
     if is_fill.any():
-        cf.warn(
+        warn(
             f"{name!r} holds what look like undeclared fill values, such as "
             f"{values[is_fill][0]:g}: they are left blank."
         )

@@ -8,18 +8,19 @@ import numpy as np
 import xarray as xr
 
 from xspde._types import Array
-from xspde.inference.general import terms
-from xspde.inference.general.fields import BARRIER_REACH
-from xspde.inference.general.variogram import variograms
-from xspde.inference.regression import clean_covariates
+from xspde.families.matern import shaping_input
+from xspde.families.registry import family_of
+from xspde.inference.screening import screen
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import Recipe, read_recipe
 from xspde.labels.matching import fitted_names, match_fit
 from xspde.labels.outputs import labelled_field
+from xspde.labels.places import COVARIATE
 from xspde.labels.space import Space, find_space
-from xspde.labels.spatial import inputs
+from xspde.matern import terms
+from xspde.matern.fields import BARRIER_REACH
+from xspde.matern.variogram import variograms
 from xspde.models.likelihoods import Gaussian
-from xspde.models.matern import Matern
 from xspde.plot import maps
 from xspde.plot.text import plain, plain_log_ticks, selection_title, with_units
 
@@ -41,7 +42,7 @@ def variogram(
 
     def at_sites(variable: xr.Variable) -> Array:
         spread = variable.set_dims(dict(zip(space.dims, space.shape, strict=True)))
-        return clean_covariates(spread.values.reshape(1, -1).astype(float))[0]
+        return screen(spread.values.ravel())[0]
 
     residuals = at_sites(ds.variables[name])
     for covariate in recipe.options["covariates"]:
@@ -87,33 +88,33 @@ def local_range(
     like = ds[name].copy(deep=False)
     like.attrs = {"long_name": f"local range of {name}", "units": space.length_units}
     mapped = labelled_field(like, local, None, space.carried(ds))
-    return maps.field(mapped, name, recipe.placement(coords, None)[0], **options)
+    return maps.field(mapped, name, recipe.coords, **options)
 
 
 def _matched(
     ds: xr.Dataset, fit: xr.Dataset, name: Hashable | None, coords: Any
 ) -> tuple[Recipe, Hashable, Space, xr.Dataset, xr.Dataset]:
-    recipe, names = read_recipe(fit), fitted_names(ds, fit)
-    if not isinstance(recipe.model, Matern):
-        raise ValueError(f"This plot is for a Matern fit, not {type(recipe.model).__name__}.")
+    recipe, names = read_recipe(fit).placed(coords, None), fitted_names(ds, fit)
+    family_of(recipe.model, "variogram")
     if name is None and len(names) == 1:
         name = names[0]
     if name not in names:
         raise ValueError(f"Name one of the fitted variables {cf.listed(names)}, not {name!r}.")
-    space = find_space(ds, name, *recipe.placement(coords, None))
+    space = find_space(ds, name, recipe.coords, recipe.geometry)
     return recipe, name, space, *match_fit(ds, fit, name, space.dims)
 
 
 def _local(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, space: Space, of: str) -> xr.Variable:
     """The range or sigma at each site, from the posterior medians."""
     local, names = fit[of].variable, terms.covariate_names(recipe.model, of)  # type: ignore[arg-type]
-    terrain = inputs.terrain_of(ds, names, space).transpose(inputs.COVARIATE, *space.dims)
-    for name, row in zip(
-        names, clean_covariates(inputs.flat(terrain.values[None])[0]), strict=True
-    ):
-        covariate = xr.Variable(space.dims, row.reshape(space.shape))
-        local = local * np.exp(fit[f"{of}_beta_{name}"].variable * covariate)
+    sizes = dict(zip(space.dims, space.shape, strict=True))
+
+    def at_sites(name: str) -> xr.Variable:
+        given = shaping_input(ds, [name], sizes)[0].isel({COVARIATE: 0}).set_dims(sizes)
+        return given.copy(data=screen(given.values.ravel())[0].reshape(space.shape))
+
+    for name in names:
+        local = local * np.exp(fit[f"{of}_beta_{name}"].variable * at_sites(name))
     if of == "range" and (barrier := recipe.model.barrier) is not None:  # type: ignore[attr-defined]
-        inside = inputs.terrain_of(ds, [barrier], space).isel({inputs.COVARIATE: 0}) >= 0.5
-        local = local * BARRIER_REACH**inside
+        local = local * BARRIER_REACH ** (at_sites(barrier) >= 0.5)
     return local

@@ -1,8 +1,8 @@
-"""The law of `AdvectionDiffusion`, from the values of its parameters."""
+"""The model of `AdvectionDiffusion`, from the values of its parameters."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 from xspde._types import Array
 from xspde.models.advection import VARYING
 from xspde.spectral.bases import Modes
-from xspde.spectral.lattice import Lattice, Pair
-from xspde.spectral.law import Law, MeanTerm
+from xspde.spectral.evolution import Equation
+from xspde.spectral.grid import Grid, Pair
 from xspde.spectral.process import Symbol, stationary_variance
+from xspde.spectral.state_space import MeanTerm, StateSpaceModel
 
 DAY = 86400.0
 # The share of a cycle's variance in each of its harmonics.
@@ -26,27 +27,32 @@ _DEGREES = np.arange(256.0)
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What a law needs besides its parameters.
+    """What a model needs besides its parameters.
 
-    ``metre`` is the length unit of drift and diffusion, in that of the lattice. ``step`` is the
+    ``metre`` is the length unit of drift and diffusion, in that of the grid. ``step`` is the
     usual time between data. ``schedules`` holds the times and values of what varies in time.
     """
 
-    lattice: Lattice
+    grid: Grid
     step: float
     metre: float
     year: float
     schedules: Mapping[str, tuple[Array, Array]]
     max_wavenumber: float | None = None
+    equation: Equation | None = None  # a user's own, in place of the advection's
 
-    def opened(self, stated: Mapping[str, Any]) -> Pair:
-        """The axes with edges along which the equation may differ from its mirror image."""
-        names = ("drift_x", "drift_y", "tilt")
-        x, y, tilt = (stated[name] != 0 or name in self.schedules for name in names)
-        return self.lattice.edged[0] and (y or tilt), self.lattice.edged[1] and (x or tilt)
+    def mirrored(self, stated: Mapping[str, Any]) -> Pair:
+        """Whether the equation is the same as its mirror image along y, and along x."""
+        if self.equation is not None:
+            return self.equation.mirrored
+        names = ("drift_x", "drift_y", "tilt", "diffusion")
+        x, y, tilt, spreads = (stated[name] != 0 or name in self.schedules for name in names)
+        return not (y or (tilt and spreads)), not (x or (tilt and spreads))
 
-    # Gives a user's own symbol for a marginal sd, in place of the advection's.
-    equation: Callable[[float], Symbol] | None = None
+    def padded_axes(self, stated: Mapping[str, Any]) -> Pair:
+        """The axes that have a boundary at which no mirror will do."""
+        (y, x), (even_y, even_x) = self.grid.has_boundary, self.mirrored(stated)
+        return y and not even_y, x and not even_x
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +71,10 @@ class AdvectionSymbol:
     def steady(self) -> bool:
         return not self.setting.schedules
 
+    @property
+    def mirrored(self) -> Pair:
+        return self.setting.mirrored(self.values)
+
     def rate(self, modes: Modes, time: float | Array) -> Array:
         now: dict[str, Any] = {name: self.values[name] for name in VARYING}
         now |= {name: np.interp(time, *table) for name, table in self.setting.schedules.items()}
@@ -74,7 +84,7 @@ class AdvectionSymbol:
         v = self.values
         matern = (v["range"], v["smoothness"])
         tensor = (v["diffusion"] * self.setting.metre**2, v["aspect"], v["tilt"])
-        variance = _unit_variance(*matern, v["damping"], *tensor, self.setting.lattice.radius)
+        variance = _unit_variance(*matern, v["damping"], *tensor, self.setting.grid.radius)
         shape = _matern_shape(modes.squared, *matern, v.get("blur", 0.0))
         return shape * (self.sigma**2 / variance)
 
@@ -141,13 +151,17 @@ def map_density(modes: Modes, sd: float, range_: float, values: Mapping[str, flo
     return sd**2 * np.pi / 2 * range_**2 * _matern_shape(modes.squared, range_, smoothness, blur)
 
 
-def advection_law(values: Mapping[str, float], setting: Setting, unit: float | None = None) -> Law:
-    """The law of the field less its intercept and covariates.
+def state_space_model(
+    values: Mapping[str, float], setting: Setting, unit: float | None = None
+) -> StateSpaceModel:
+    """The model of the field less its intercept and covariates.
 
     A fit measures it in ``unit``, the data's sd. That then sets the least noise too, which must
     not move with the parameters.
     """
-    sds = [values.get(name, 0.0) for name in ("sigma", "pattern_sd", "daily_sd", "annual_sd")]
+    equation = setting.equation
+    sigma = values["sigma"] if equation is None else values["scale"] * equation.unit_sd
+    sds = [sigma, *(values.get(name, 0.0) for name in ("pattern_sd", "daily_sd", "annual_sd"))]
     noise_sd = math.hypot(values["noise_sd"], NOISE_FLOOR * (unit or max(sds)))
     unit = unit or 1.0
     mean = []
@@ -160,5 +174,7 @@ def advection_law(values: Mapping[str, float], setting: Setting, unit: float | N
                 sd, range_ = values[name] * share**0.5 / unit, values["cycle_range"]
                 density = partial(map_density, sd=sd, range_=range_, values=values)
                 mean.append(MeanTerm(density, period / n))
-    symbol = (setting.equation or partial(AdvectionSymbol, values, setting))(values["sigma"] / unit)
-    return Law(symbol, noise_sd / unit, tuple(mean), setting.max_wavenumber)
+    symbol: Symbol = AdvectionSymbol(values, setting, sigma / unit)
+    if equation is not None:
+        symbol = replace(equation, scale=values["scale"] / unit)
+    return StateSpaceModel(symbol, noise_sd / unit, tuple(mean), setting.max_wavenumber)

@@ -4,21 +4,32 @@ A small run gets it exactly. A large one gets it from a few simulated errors, wh
 few for one cell, so they are pooled over all the cells that lie alike among the gaps.
 """
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, ndimage
 
 from xspde._types import Array
-
-if TYPE_CHECKING:
-    from xspde.spectral.smoother import Smoother
+from xspde.spectral.bases import Basis
+from xspde.spectral.kalman import Kalman
 
 _UNITS, _TRAINING_CELLS, _BATCH = 64, 60_000, 2**14
 _WIDTHS = (0.8, 2.0, 5.0, 12.0)
 
 
-def exact(smoother: "Smoother") -> Array:
+class _Smoother(Protocol):
+    basis: Basis
+    missing: Array
+    seen: Array
+    causal: bool
+
+    @property
+    def kalman(self) -> Kalman: ...
+    def crop(self, fields: Array) -> Array: ...
+    def respond(self, fields: Array, noise_factor: float = 1.0) -> Array: ...
+
+
+def exact(smoother: _Smoother) -> Array:
     """From the response to an impulse at each missing cell."""
     basis, missing = smoother.basis, smoother.missing
     cells = np.flatnonzero(missing)
@@ -49,7 +60,7 @@ def exact(smoother: "Smoother") -> Array:
     return out
 
 
-def pooled(smoother: "Smoother", base: Array, squares: Array, draws: int) -> Array:
+def pooled(smoother: _Smoother, base: Array, squares: Array, draws: int) -> Array:
     """The whole variance, given that of complete steps and the mean of ``draws`` squared errors."""
     total = (base + squares).ravel()
     floor = 1e-12 * total.max() + np.finfo(float).tiny
@@ -69,7 +80,7 @@ def pooled(smoother: "Smoother", base: Array, squares: Array, draws: int) -> Arr
     return np.maximum(fitted.reshape(base.shape), base)
 
 
-def _features(smoother: "Smoother", base: Array) -> list[Array]:
+def _features(smoother: _Smoother, base: Array) -> list[Array]:
     """Measures, for each cell, of how much is missing around it."""
     missing, seen = smoother.missing.astype(np.float32), smoother.seen
     features = [np.log(base)]

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspde._types import Array
+from xspde.progress import advance
 from xspde.spectral.bases import Basis
 from xspde.spectral.kalman import Kalman
-from xspde.spectral.neighbours import Neighbours
+from xspde.spectral.vecchia import VecchiaPreconditioner
 
 _MOST_ITERATIONS = 1500
 
 
 @dataclass(frozen=True)
-class Effort:
+class CGOptions:
     """Stop at an error of ``tolerance`` conditional sds, or after so many ``iterations``.
 
     If ``inside`` is given, only the cells of that (y, x) corner count, and not the padding.
@@ -32,16 +33,16 @@ class Effort:
 class Gaps:
     """The missing cells of one run of steps."""
 
-    def __init__(self, basis: Basis, kalman: Kalman, neighbours: Neighbours) -> None:
-        self._basis, self._kalman, self._neighbours = basis, kalman, neighbours
+    def __init__(self, basis: Basis, kalman: Kalman, preconditioner: VecchiaPreconditioner) -> None:
+        self._basis, self._kalman, self._preconditioner = basis, kalman, preconditioner
         self.converged = True
 
-    def fill(self, fields: Array, effort: Effort) -> None:
+    def fill(self, fields: Array, options: CGOptions) -> None:
         """Overwrite the missing cells of ``fields``."""
-        self._neighbours.guess(fields, 0, len(fields))
-        self._solve(fields, 0, len(fields), None, effort)
+        self._preconditioner.guess(fields, 0, len(fields))
+        self._solve(fields, 0, len(fields), None, options)
 
-    def filter(self, fields: Array, effort: Effort, lag: int) -> Array:
+    def filter(self, fields: Array, options: CGOptions, lag: int) -> Array:
         """The coefficients of the mean at each step, given the observed cells up to that step.
 
         Each step revises the fill of the ``lag`` steps with data before it, and keeps the older.
@@ -55,17 +56,17 @@ class Gaps:
                 oldest = seen[position - lag]
                 kalman.innovations(basis.forward(fields[first:oldest]), first, state)
                 first = oldest
-            self._neighbours.guess(fields, step, step + 1)
-            self._solve(fields, first, step + 1, state, effort)
+            self._preconditioner.guess(fields, step, step + 1)
+            self._solve(fields, first, step + 1, state, options)
             means = kalman.filter(basis.forward(fields[first:until]), first, state.copy())
             out[step:until] = means[step - first :]
         return out
 
     def _solve(
-        self, fields: Array, first: int, stop: int, state: Array | None, effort: Effort
+        self, fields: Array, first: int, stop: int, state: Array | None, options: CGOptions
     ) -> None:
         basis, run = self._basis, fields[first:stop]
-        cells = self._neighbours.cells(first, stop) - first * run[0].size
+        cells = self._preconditioner.cells(first, stop) - first * run[0].size
         if cells.size == 0:
             return
         seen = np.isfinite(self._kalman.process.noise_scale[first:stop])
@@ -87,26 +88,27 @@ class Gaps:
         work = run[seen]
         residual = -precision_times(work, state)
         work[:] = 0
-        direction = self._neighbours.covariance_times(residual, first, stop)
+        direction = self._preconditioner.covariance_times(residual, first, stop)
         energy, change = residual @ direction, np.zeros(cells.size)
         counted: Array | slice = slice(None)
-        if effort.inside is not None:
+        if options.inside is not None:
             row, column = np.divmod(place, basis.shape[1])
-            real = np.flatnonzero((row < effort.inside[0]) & (column < effort.inside[1]))
+            real = np.flatnonzero((row < options.inside[0]) & (column < options.inside[1]))
             counted = real if 0 < real.size < cells.size else counted
         preconditioned = direction
-        for _ in range(effort.iterations):
+        for _ in range(options.iterations):
             error = np.sqrt(abs(np.mean(residual[counted] * preconditioned[counted])))
-            if error <= effort.tolerance:
+            if error <= options.tolerance:
                 break
+            advance()
             work.reshape(-1)[packed] = direction
             response = precision_times(work)
             length = energy / (direction @ response)
             change += length * direction
             residual -= length * response
-            preconditioned = self._neighbours.covariance_times(residual, first, stop)
+            preconditioned = self._preconditioner.covariance_times(residual, first, stop)
             energy, before = residual @ preconditioned, energy
             direction = preconditioned + energy / before * direction
         else:
-            self.converged &= bool(effort.iterations < _MOST_ITERATIONS or error < 0.03)
+            self.converged &= bool(options.iterations < _MOST_ITERATIONS or error < 0.03)
         run.reshape(-1)[cells] += change

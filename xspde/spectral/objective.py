@@ -11,13 +11,14 @@ import numpy as np
 from scipy import optimize
 
 from xspde._types import Array
-from xspde.spectral.advection import Setting, advection_law
+from xspde.progress import advance
+from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Modes
-from xspde.spectral.lattice import Pair
-from xspde.spectral.law import Law
+from xspde.spectral.grid import Pair
 from xspde.spectral.likelihood import in_blocks, log_likelihood
-from xspde.spectral.parameters import Parameters
+from xspde.spectral.parameters import ShearedSpace
 from xspde.spectral.process import stationary_variance
+from xspde.spectral.state_space import StateSpaceModel
 from xspde.spectral.taper import Taper
 
 _FEWEST_MODES = 190
@@ -60,20 +61,20 @@ class Objective:
         records: Sequence[Record],
         setting: Setting,
         unit: float,
-        opened: Pair,
+        padded_axes: Pair,
         *,
         budget: float,
         balanced: bool,
         share: float = 1.0,
     ) -> None:
         self.records, self.setting, self.unit = records, setting, unit
-        lattice = setting.lattice
-        self.basis = basis = lattice.basis(opened)
+        grid = setting.grid
+        self.basis = basis = grid.basis(padded_axes)
 
         steps = sum(record.times.size for record in records)
         chosen, rank, chance = _thin(basis.modes, max(budget / steps, _FEWEST_MODES))
         self.modes, self._chance = basis.modes.take(chosen), chance
-        self._taper = Taper(lattice, opened, self.modes)
+        self._taper = Taper(grid, padded_axes, self.modes)
         taper = self._taper.weights
         emphasis = 1 / (1 + rank / _LONG_WAVES) / chance if balanced else np.ones(chosen.size)
         emphasis *= emphasis.sum() / (emphasis**2).sum()
@@ -87,7 +88,7 @@ class Objective:
             runs = np.array_split(fields, min(-(-fields.size // 2**22), len(fields)))
             return np.concatenate([basis.forward(run * taper)[:, chosen] for run in runs]) / unit
 
-        constant = transform(np.ones((1, *lattice.shape)))
+        constant = transform(np.ones((1, *grid.shape)))
         self._columns = [
             {"intercept": constant} | {k: transform(v) for k, v in record.covariates.items()}
             for record in records
@@ -102,40 +103,41 @@ class Objective:
         """Each record's coefficients, less the intercept and the covariates."""
         return _less_trend(self._data, self._columns, values)
 
-    def law(self, values: Mapping[str, float]) -> Law:
+    def state_space(self, values: Mapping[str, float]) -> StateSpaceModel:
         """For this objective's modes only."""
-        law = advection_law(values, self.setting, self.unit)
-        return self._taper.seen_through(law, self.setting.step)
+        model = state_space_model(values, self.setting, self.unit)
+        return self._taper.seen_through(model, self.setting.step)
 
     def by_mode(self, values: Mapping[str, float]) -> Array:
         """The log likelihood of each mode, per real value."""
+        advance()
         trend = [values[name] for name in self._columns[0]]
         if trend != self._trend:
             self._trend = trend
             self._blocks = _less_trend(self._data_blocks, self._column_blocks, values)
-        law, total = self.law(values), np.zeros(self.modes.size)
+        model, total = self.state_space(values), np.zeros(self.modes.size)
         for record, blocks in zip(self.records, self._blocks, strict=True):
             seen = np.ones(record.times.size, bool)
-            process = law.process(self.modes, record.times, seen, record.exact_start)
+            process = model.process(self.modes, record.times, seen, record.exact_start)
             total += log_likelihood(blocks, process, self.basis.dtype)
-            if record.exact_start:  # which is given, and not a draw from the law
+            if record.exact_start:  # which is given, and not a draw from the model
                 first = np.where(np.arange(seen.size) == 0, process.noise_scale, np.inf)
                 total -= log_likelihood(
                     blocks, replace(process, noise_scale=first), self.basis.dtype
                 )
         return total
 
-    def sag(self, values: Mapping[str, float]) -> float:
+    def interpolation_bias(self, values: Mapping[str, float]) -> float:
         """For first order, halfway between steps: the squared distance of the mean from a
         straight line, over the variance about that mean."""
-        symbol = self.law(values).symbol
+        symbol = self.state_space(values).symbol
         rate = symbol.rate(self.modes, self.records[0].times[0])
         variance = stationary_variance(rate, symbol.forcing(self.modes))
         variance *= self.modes.count / self._chance
         half = np.minimum(rate.real * self.setting.step / 2, 50)
         return float(variance @ (1 - 1 / np.cosh(half)) ** 2 / (variance @ np.tanh(half)))
 
-    def terms(self, parameters: Parameters, x: Array) -> Array:
+    def terms(self, parameters: ShearedSpace, x: Array) -> Array:
         """The weighted log likelihood of each mode, and last the log prior."""
         terms = np.full(self.modes.size + 1, -np.inf)
         if parameters.admits(x):

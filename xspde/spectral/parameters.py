@@ -6,16 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from xspde._types import Array
-from xspde.inference.scales import Scale
-from xspde.models.base import Prior
-from xspde.priors import Uniform
+from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
 from xspde.spectral.advection import AdvectionSymbol, Setting, map_density
 
-Values = dict[str, float]
-Stated = Mapping[str, float | Prior | None]
-
-# Maximum likelihood keeps the default priors this many times wider, to hold flat directions.
-_ALMOST_FLAT = 10.0
 _FURTHEST = 25.0
 _REFERENCE_WAVENUMBER = 0.5  # radians per cell
 
@@ -26,18 +19,19 @@ def unbounded(centre: float, width: float, unit: float) -> Scale:
 
 def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[str, Scale]:
     """Weak priors, in terms of the grid, the step and the spread of the data."""
-    lattice = setting.lattice
-    side, speed = lattice.sides.max(), lattice.cell / setting.step / setting.metre
-    drift = unbounded(0.0, max(lattice.shape) / 4, speed)
+    grid = setting.grid
+    side, speed = grid.sides.max(), grid.cell / setting.step / setting.metre
+    drift = unbounded(0.0, max(grid.shape) / 4, speed)
     length, smoothness = Scale(side / 4, 1.5), Scale(1.0, 0.8, 0.0, 20.0)
     return {
         "range": length,
         "sigma": Scale(moving_sd, 2.0),
+        "scale": Scale(moving_sd / (setting.equation.unit_sd if setting.equation else 1), 2.0),
         "smoothness": smoothness,
         "drift_x": drift,
         "drift_y": drift,
         "damping": Scale(0.05 / setting.step, 2.5),
-        "diffusion": Scale(0.5 * speed * lattice.cell / setting.metre, 3.0),
+        "diffusion": Scale(0.5 * speed * grid.cell / setting.metre, 3.0),
         "aspect": Scale(1.0, 1.0),
         "tilt": Scale(0.0, 1.4, -1.0, 1.0),
         "pattern_sd": Scale(0.3 * total_sd, 2.5),
@@ -46,12 +40,12 @@ def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[
         "daily_sd": Scale(0.2 * moving_sd, 2.5),
         "annual_sd": Scale(0.2 * moving_sd, 2.5),
         "cycle_range": length,
-        "blur": Scale(0.2 * lattice.cell, 1.5),
+        "blur": Scale(0.2 * grid.cell, 1.5),
         "noise_sd": Scale(0.05 * moving_sd, 3.0),
     }
 
 
-class Parameters:
+class ShearedSpace(ParameterSpace):
     """The vector ``x`` that a search moves.
 
     Data pin down a spectrum's height at middling wavenumbers far better than its integral. So an
@@ -60,43 +54,34 @@ class Parameters:
     """
 
     def __init__(
-        self, stated: Stated, scales: Mapping[str, Scale], setting: Setting, use_priors: bool
+        self, stated: Stated, scales: Mapping[str, Scale], setting: Setting, method: str
     ) -> None:
-        self.setting, self._stated, self._use_priors = setting, stated, use_priors
-        self._fixed = {k: float(v) for k, v in stated.items() if isinstance(v, int | float)}
-        self.scales = {k: _within(scales[k], v) for k, v in stated.items() if k not in self._fixed}
-        self.names = list(self.scales)
+        super().__init__(stated, scales, method)
+        self.setting = setting
         self._sheared = [
             (index, name)
             for index, name in enumerate(self.names)
             if name in ("sigma", "pattern_sd", "daily_sd", "annual_sd") and self.scales[name].is_log
         ]
-        k = np.array([_REFERENCE_WAVENUMBER / setting.lattice.cell])
-        self._reference = setting.lattice.modes_at(k * 0.5**0.5, k * 0.5**0.5)
+        k = np.array([_REFERENCE_WAVENUMBER / setting.grid.cell])
+        self._reference = setting.grid.modes_at(k * 0.5**0.5, k * 0.5**0.5)
 
     def values(self, x: Array) -> Values:
-        values = self._fixed | {
-            name: float(scale.value(entry))
-            for (name, scale), entry in zip(self.scales.items(), x, strict=True)
-        }
+        values = super().values(x)
         for _, name in self._sheared:
             values[name] /= self._height(name, values)
         return values
 
     def vector(self, values: Mapping[str, float]) -> Array:
-        x = self.unsheared(values)
+        x = np.maximum(
+            self.positions(values), [-18 if s.is_log else -np.inf for s in self.scales.values()]
+        )
         bounded = [scale.high < math.inf for scale in self.scales.values()]
         x[bounded] = np.clip(x[bounded], -6, 6)  # a start outside a prior's limits moves inside
-        known = dict(self._fixed) | {
-            name: float(self.scales[name].value(x[index])) for index, name in enumerate(self.names)
-        }
+        known = super().values(x)
         for index, name in self._sheared:
             x[index] += np.log(self._height(name, known))
         return x
-
-    def unsheared(self, values: Mapping[str, float]) -> Array:
-        """Each parameter's position on its own scale."""
-        return np.array([scale.position(values[name]) for name, scale in self.scales.items()])
 
     def admits(self, x: Array) -> bool:
         """Whether ``x`` is clear of where the arithmetic overflows."""
@@ -104,19 +89,6 @@ class Parameters:
             abs(entry) < _FURTHEST or scale.low == -math.inf
             for scale, entry in zip(self.scales.values(), x, strict=True)
         )
-
-    def log_prior(self, values: Mapping[str, float]) -> float:
-        """The prior's log density in ``x``."""
-        total = 0.0
-        for name, scale in self.scales.items():
-            prior, value = self._stated[name], values[name]
-            if isinstance(prior, Prior) and self._use_priors:
-                total += float(prior.log_density(value)) + scale.log_slope(value)
-            else:
-                width = scale.width * (1 if self._use_priors else _ALMOST_FLAT)
-                x = np.log(value / scale.centre) if scale.is_log else scale.position(value)
-                total -= 0.5 * (x / width) ** 2 + math.log(width * math.sqrt(2 * math.pi))
-        return total
 
     def _height(self, name: str, values: Values) -> float:
         """The sd of the reference mode when the parameter ``name`` is 1."""
@@ -126,10 +98,3 @@ class Parameters:
             range_ = values["pattern_range" if name == "pattern_sd" else "cycle_range"]
             density = map_density(self._reference, 1.0, range_, values)
         return float(np.sqrt(density[0] / self._reference.cell_area))
-
-
-def _within(scale: Scale, prior: float | Prior | None) -> Scale:
-    if not isinstance(prior, Uniform):
-        return scale
-    low, high = max(prior.low, scale.low), min(prior.high, scale.high)
-    return Scale((low + high) / 2, 1.8, low, high)

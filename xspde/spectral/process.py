@@ -28,6 +28,11 @@ class Symbol(Protocol):
         """Whether the rate is the same at all times."""
         ...
 
+    @property
+    def mirrored(self) -> tuple[bool, bool]:
+        """Whether the equation is the same as its mirror image along y, and along x."""
+        ...
+
     def rate(self, modes: Modes, time: float | Array) -> Array:
         """Complex, with a real part that is positive wherever there is forcing.
 

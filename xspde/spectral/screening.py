@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xspde._types import Array
+from xspde.inference.parameters import Stated, free_names
+from xspde.inference.screening import flat_levels, is_collinear, is_constant
 from xspde.spectral.objective import Record
-from xspde.spectral.parameters import Stated
 from xspde.status import Status
 
 _FEWEST_VALUES = 8
@@ -20,7 +20,7 @@ def usable(records: Sequence[Record], stated: Stated) -> tuple[list[Record], Sta
     kept = [_steps(r, ~np.all(np.isnan(r.values), axis=(1, 2))) for r in records]
     kept = [record for record in kept if record.times.size]
     count = sum(np.count_nonzero(~np.isnan(record.values)) for record in kept)
-    if all(isinstance(value, float) for value in stated.values()) and count:
+    if count and not free_names(stated):
         return [_known_covariates(record) for record in kept], Status.OK
     if count and _is_flat(kept):
         return kept, Status.CONSTANT
@@ -36,23 +36,21 @@ def usable(records: Sequence[Record], stated: Stated) -> tuple[list[Record], Sta
 
 
 def constant_of(records: Sequence[Record]) -> float | None:
-    """The one value that records with data hold, if they hold only one."""
-    low = min(np.nanmin(record.values) for record in records)
-    high = max(np.nanmax(record.values) for record in records)
-    return float(low) if high - low <= 1e-14 * abs(high) else None
+    """The one value that the records hold, if they hold only one."""
+    ends = np.array([end.reduce(r.values, None) for r in records for end in (np.fmin, np.fmax)])
+    return float(np.nanmin(ends)) if is_constant(ends) else None
 
 
-def levels_of(record: Record) -> Array | None:
-    """Each step's one value, or NaN for an empty step, if the record does not vary in space."""
-    counts = np.count_nonzero(~np.isnan(record.values), axis=(1, 2))
-    if counts.sum() < 2 * np.count_nonzero(counts):  # lone values say nothing about space
-        return None
-    low, high = (extreme.reduce(record.values, axis=(1, 2)) for extreme in (np.fmin, np.fmax))
-    return None if np.any(high - low > 1e-14 * np.abs(high)) else low
+def levels_of(record: Record) -> dict[float, float]:
+    """The one value at each time, if the record does not vary in space, and otherwise nothing."""
+    seen = ~np.isnan(record.values)
+    if (seen.any(axis=(1, 2)) & ~is_constant(record.values, (1, 2))).any():  # the quick way out
+        return {}
+    return flat_levels(record.times[seen.nonzero()[0]], record.values[seen])
 
 
 def _is_flat(records: Sequence[Record]) -> bool:
-    return constant_of(records) is not None or all(levels_of(r) is not None for r in records)
+    return constant_of(records) is not None or all(map(levels_of, records))
 
 
 def _steps(record: Record, keep: Any) -> Record:
@@ -73,9 +71,7 @@ def _are_collinear(records: Sequence[Record]) -> bool:
     columns = np.concatenate(
         [[array[~np.isnan(r.values)] for array in r.covariates.values()] for r in records], axis=1
     )
-    if np.any(np.ptp(columns, axis=1) <= 1e-12 * np.abs(columns).max(axis=1)):
-        return True
-    return bool(np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(columns)))[0] < 1e-10)
+    return is_collinear(columns)
 
 
 def _known_covariates(record: Record) -> Record:

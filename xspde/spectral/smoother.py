@@ -8,22 +8,23 @@ import numpy as np
 
 from xspde._types import Array
 from xspde.limits import require_memory
+from xspde.progress import advance
 from xspde.spectral import gap_variance
 from xspde.spectral.bases import Basis, Modes
 from xspde.spectral.draws import draw_field, draw_noise
-from xspde.spectral.gaps import Effort, Gaps
+from xspde.spectral.gaps import CGOptions, Gaps
 from xspde.spectral.kalman import Kalman
-from xspde.spectral.law import Law
-from xspde.spectral.neighbours import NEIGHBOURS, Neighbours
 from xspde.spectral.process import Process
+from xspde.spectral.state_space import StateSpaceModel
+from xspde.spectral.vecchia import NEIGHBOURS, VecchiaPreconditioner
 
 # Values of a block of modes, over all steps, whose gains are held at once.
 _BLOCK_VALUES = 2**16
 # A run this small is solved to the last digits. In a large one the fill need only be well within
 # its own uncertainty, and padding, which acts through the edge alone, settles there almost at once.
 _SMALL_RUN = 50_000
-_EXACTING, _FOR_GAPS, _FOR_PADDING = Effort(1e-6), Effort(5e-3), Effort(1e-2, 14)
-_ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = Effort(0.1, 40), Effort(0.1, 3)
+_EXACTING, _FOR_GAPS, _FOR_PADDING = CGOptions(1e-6), CGOptions(5e-3), CGOptions(1e-2, 14)
+_ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = CGOptions(0.1, 40), CGOptions(0.1, 3)
 # The variance cannot exceed the noise's, so at this share of it there is little for padding to add.
 _NEARLY_EXACT = 0.9
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
@@ -33,7 +34,7 @@ _DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 6, 200
 
 
 class Smoother:
-    """Conditions a zero-mean ``law`` on the cells that are ``observed``, ``(time, y, x)``.
+    """Conditions a zero-mean ``model`` on the cells that are ``observed``, ``(time, y, x)``.
 
     The basis may be larger than the grid, and the rest of it is then unobserved. If ``causal``,
     each step is conditioned on the steps up to it alone.
@@ -42,24 +43,26 @@ class Smoother:
     def __init__(
         self,
         basis: Basis,
-        law: Law,
+        model: StateSpaceModel,
         times: Array,
         observed: Array,
         *,
         causal: bool = False,
         exact_start: bool = False,
+        preconditioner: VecchiaPreconditioner | None = None,
     ) -> None:
-        self.basis, self.law, self.times, self.causal = basis, law, times, causal
+        self._given = preconditioner
+        self.basis, self.model, self.times, self.causal = basis, model, times, causal
         self.seen = np.asarray(observed.any(axis=(1, 2)))
         self._observed, self._exact_start = observed, exact_start
         self.missing = ~self._padded(observed) & self.seen[:, None, None]
         self._complete = not self.missing.any()
         self._padding_only = bool(observed[self.seen].all())
         inside = observed.shape[1:]
-        self._effort = _FOR_PADDING if self._padding_only else replace(_FOR_GAPS, inside=inside)
+        self._options = _FOR_PADDING if self._padding_only else replace(_FOR_GAPS, inside=inside)
         self._rough = replace(_ROUGH_FOR_GAPS, inside=inside)
         if self.missing.size <= _SMALL_RUN:
-            self._effort = _EXACTING
+            self._options = _EXACTING
         elif self._padding_only:
             self._rough = _ROUGH_FOR_PADDING
 
@@ -72,8 +75,8 @@ class Smoother:
 
     def coefficients(self, values: Array) -> Array:
         """The mean in the basis."""
-        effort = _ROUGH_FOR_PADDING if self._data_decide else self._effort
-        return self._condition(self._fields(values), effort)
+        options = _ROUGH_FOR_PADDING if self._data_decide else self._options
+        return self._condition(self._fields(values), options)
 
     def variance(self) -> Array:
         """That of complete steps, plus what the error in the missing cells adds."""
@@ -97,7 +100,7 @@ class Smoother:
         return gap_variance.pooled(self, base, np.asarray(squares), draws)
 
     def draw(self, values: Array, key: Sequence[int], steps: Array) -> Array:
-        """A draw of the field: one from the law, moved by the smoothed misfit of its own data."""
+        """A draw of the field: one from the model, moved by the smoothed misfit of its own data."""
         field = draw_field(self.basis, self._process, key, steps)[0]
         data = self.basis.inverse(field + draw_noise(self.basis, self._process, key, steps))
         return self.crop(self.basis.inverse(field + self.coefficients(values - self.crop(data))))
@@ -120,7 +123,7 @@ class Smoother:
     @cached_property
     def kalman(self) -> Kalman:
         """The gains of all modes, which an iterative solve needs at hand."""
-        size = self.law.symbol.order + 2 * len(self.law.mean)
+        size = self.model.symbol.order + 2 * len(self.model.mean)
         needed = 8 * self.missing.size * (size + 12) + 8 * NEIGHBOURS * int(self.missing.sum())
         require_memory(needed, "Smoothing this grid with drift or with missing cells")
         return Kalman(self._process, self.basis.dtype)
@@ -130,36 +133,38 @@ class Smoother:
         return self._process_on(self.basis.modes)
 
     @cached_property
-    def neighbours(self) -> Neighbours:
-        return Neighbours(self.basis, self._process_on, self.missing, self.causal)
+    def preconditioner(self) -> VecchiaPreconditioner:
+        return self._given or VecchiaPreconditioner(
+            self.basis, self._process_on, self.missing, self.causal
+        )
 
     @cached_property
     def _gaps(self) -> Gaps:
-        return Gaps(self.basis, self.kalman, self.neighbours)
+        return Gaps(self.basis, self.kalman, self.preconditioner)
 
     @cached_property
     def _data_decide(self) -> bool:
         """Whether a large, whole run is so nearly exact that its padding hardly matters."""
-        if self._complete or self._effort is not _FOR_PADDING or not self.seen.all():
+        if self._complete or self._options is not _FOR_PADDING or not self.seen.all():
             return False
         counts = self.basis.modes.count
         variance = self.kalman.filter_variance[-1] @ counts / counts.sum()
-        return bool(variance > _NEARLY_EXACT * self.law.noise_sd**2)
+        return bool(variance > _NEARLY_EXACT * self.model.noise_sd**2)
 
     @property
     def _lag(self) -> int:
         return int(np.clip(_FILTER_VALUES // self.missing.size, _LEAST_LAG, self.times.size))
 
     def _process_on(self, modes: Modes, noise_factor: float = 1.0) -> Process:
-        law = replace(self.law, noise_sd=self.law.noise_sd * noise_factor**0.5)
-        return law.process(modes, self.times, self.seen, self._exact_start)
+        model = replace(self.model, noise_sd=self.model.noise_sd * noise_factor**0.5)
+        return model.process(modes, self.times, self.seen, self._exact_start)
 
     def _blocks(self, noise_factor: float = 1.0) -> Iterator[tuple[slice, Kalman]]:
         """Each block of modes with its gains."""
         if not self._complete and noise_factor == 1:
             yield slice(None), self.kalman
             return
-        width = max(_BLOCK_VALUES // self.times.size, 256 if self.law.symbol.steady else 4096)
+        width = max(_BLOCK_VALUES // self.times.size, 256 if self.model.symbol.steady else 4096)
         for start in range(0, self.basis.modes.size, width):
             block = slice(start, start + width)
             process = self._process_on(self.basis.modes.take(block), noise_factor)
@@ -167,6 +172,7 @@ class Smoother:
 
     def _recur(self, coefficients: Array, noise_factor: float = 1.0) -> Array:
         for block, kalman in self._blocks(noise_factor):
+            advance()
             data = np.ascontiguousarray(coefficients[:, block])
             coefficients[:, block] = kalman.filter(data) if self.causal else kalman.smooth(data)
         return coefficients
@@ -178,12 +184,12 @@ class Smoother:
     def _fields(self, values: Array) -> Array:
         return np.ascontiguousarray(self._padded(np.where(self._observed, values, 0.0)))
 
-    def _condition(self, fields: Array, effort: Effort) -> Array:
+    def _condition(self, fields: Array, options: CGOptions) -> Array:
         """The coefficients of the conditional mean. The missing cells are overwritten."""
         if not self._complete:
             if self.causal:
-                return self._gaps.filter(fields, effort, self._lag)
-            self._gaps.fill(fields, effort)
+                return self._gaps.filter(fields, options, self._lag)
+            self._gaps.fill(fields, options)
         return self._recur(self.basis.forward(fields))
 
     def _draw_data(self, key: Sequence[int]) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 
 from xspde._types import Array
+from xspde.inference.parameters import Values
 from xspde.spectral.bases import Modes
 from xspde.spectral.objective import Objective
-from xspde.spectral.parameters import Values
 
 _CANDIDATES = np.linspace(-1, 1, 41)
 _MOST_LAGS = 8
@@ -16,7 +16,7 @@ _MOST_LAGS = 8
 def starting_values(objective: Objective, values: Values, free: Collection[str]) -> Values:
     """``values``, with a better guess at each one that is ``free``."""
     setting, modes = objective.setting, objective.modes
-    lattice = setting.lattice
+    grid = setting.grid
     runs = objective.residuals(values)
     means = [run.mean(0) if len(run) >= 6 else 0 * run[0] for run in runs]
     runs = [run - mean for run, mean in zip(runs, means, strict=True)]
@@ -27,8 +27,8 @@ def starting_values(objective: Objective, values: Values, free: Collection[str])
     lags = _lagged_products(runs, [record.times for record in objective.records], setting.step)
     coherence = {lag: products / power for lag, products in lags.items()}
     drift = np.zeros(2)
-    if modes.travelling.any():
-        extent = lattice.sides * [name in free for name in ("drift_y", "drift_x")] / setting.step
+    if modes.travelling.any() and setting.equation is None:
+        extent = grid.sides * [name in free for name in ("drift_y", "drift_x")] / setting.step
         given = np.array([values["drift_y"], values["drift_x"]]) * setting.metre
         drift = _drift(modes, coherence, np.where(extent > 0, 0, given), extent, setting.step)
     guess["drift_y"], guess["drift_x"] = drift / setting.metre
@@ -52,16 +52,17 @@ def starting_values(objective: Objective, values: Values, free: Collection[str])
 
     # Of a few ranges, the one under which the spectrum has the right shape.
     best = np.inf
-    ranges = np.geomspace(2 * lattice.cell, lattice.sides.max(), 8)
-    for range_ in ranges if "range" in free else [values["range"]]:
-        symbol = objective.law(values | {"range": range_}).symbol
+    ranges = np.geomspace(2 * grid.cell, grid.sides.max(), 8)
+    for range_ in ranges if "range" in free else [values.get("range", np.nan)]:
+        symbol = objective.state_space(values | {"range": range_}).symbol
         rate = symbol.rate(modes, objective.records[0].times[0]).real
         usable = clear[rate[clear] > 0]
         variance = symbol.forcing(modes)[usable] / (2 * rate[usable] * modes.cell_area)
         misfit = np.log(signal[usable] / variance)
         if misfit.std() < best:
             best, guess["range"] = misfit.std(), range_
-            guess["sigma"] = values["sigma"] * np.exp(misfit.mean() / 2)
+            amplitude = "sigma" if setting.equation is None else "scale"
+            guess[amplitude] = values[amplitude] * np.exp(misfit.mean() / 2)
     return values | {name: value for name, value in guess.items() if name in free}
 
 

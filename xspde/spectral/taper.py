@@ -1,4 +1,4 @@
-"""A region that is faded out towards its edges, and the law that its Fourier modes then follow.
+"""A region that is faded out towards its edges, and the model that its Fourier modes then follow.
 
 Each mode of the tapered field mixes the waves around it, most of all the longer and stronger
 ones. Left uncorrected, that slows the drift and hastens the decay.
@@ -13,9 +13,9 @@ from scipy import linalg
 
 from xspde._types import Array
 from xspde.spectral.bases import Modes
-from xspde.spectral.lattice import Lattice, Pair
-from xspde.spectral.law import Law, MeanTerm
+from xspde.spectral.grid import Grid, Pair
 from xspde.spectral.process import stationary_variance
+from xspde.spectral.state_space import MeanTerm, StateSpaceModel
 
 _TAPERED_SHARE = 0.5
 # The mixing is a quadrature over this many waves along each axis, within so many fundamentals.
@@ -30,6 +30,7 @@ class _Tabulated:
     rates: Array
     forcings: Array
     steady = True
+    mirrored = (False, False)
 
     def rate(self, modes: Modes, time: float | Array) -> Array:
         return self.rates
@@ -39,27 +40,27 @@ class _Tabulated:
 
 
 class Taper:
-    """Tukey's window along the ``opened`` axes. ``weights`` has a mean square of 1."""
+    """Tukey's window along the ``padded_axes``. ``weights`` has a mean square of 1."""
 
-    def __init__(self, lattice: Lattice, opened: Pair, modes: Modes) -> None:
+    def __init__(self, grid: Grid, padded_axes: Pair, modes: Modes) -> None:
         windows = [
-            _tukey(n) if o else np.ones(n) for n, o in zip(lattice.shape, opened, strict=True)
+            _tukey(n) if o else np.ones(n) for n, o in zip(grid.shape, padded_axes, strict=True)
         ]
         self.weights = np.outer(*windows)
         (dy, share_y), (dx, share_x) = (
             _leakage(window) if o else (np.zeros(1), np.ones(1))
-            for window, o in zip(windows, opened, strict=True)
+            for window, o in zip(windows, padded_axes, strict=True)
         )
         self._shares = np.outer(share_y, share_x).ravel()
-        ky = np.add.outer(np.repeat(dy, dx.size) / lattice.spacing[0], modes.ky)
-        kx = np.add.outer(np.tile(dx, dy.size) / lattice.spacing[1], modes.kx)
-        self._waves = lattice.modes_at(ky.ravel(), kx.ravel())
+        ky = np.add.outer(np.repeat(dy, dx.size) / grid.spacing[0], modes.ky)
+        kx = np.add.outer(np.tile(dx, dy.size) / grid.spacing[1], modes.kx)
+        self._waves = grid.modes_at(ky.ravel(), kx.ravel())
 
-    def seen_through(self, law: Law, step: float) -> Law:
-        """A law for this taper's modes alone, which is right at lags of 0 and ``step``."""
-        symbol, count = law.symbol, self._shares.size
+    def seen_through(self, model: StateSpaceModel, step: float) -> StateSpaceModel:
+        """A model for this taper's modes alone, which is right at lags of 0 and ``step``."""
+        symbol, count = model.symbol, self._shares.size
         if count == 1 or not symbol.steady:
-            return law
+            return model
         rate = symbol.rate(self._waves, 0.0)
         power = stationary_variance(rate, symbol.forcing(self._waves))
         rate, power = rate.reshape(count, -1), power.reshape(count, -1) * self._shares[:, None]
@@ -74,8 +75,8 @@ class Taper:
             kept = np.sum(power * np.exp((least - rate.real) * step), axis=0)
             decay = least - np.log(kept) / step + scatter * step / 2
         mixed = _Tabulated(symbol.order, decay + 1j * frequency, 2 * decay * variance)
-        mean = tuple(MeanTerm(partial(self._mix, term.density), term.period) for term in law.mean)
-        return replace(law, symbol=mixed, mean=mean)
+        mean = tuple(MeanTerm(partial(self._mix, term.density), term.period) for term in model.mean)
+        return replace(model, symbol=mixed, mean=mean)
 
     def _mix(self, density: Callable[[Modes], Array], modes: Modes) -> Array:
         return self._shares @ density(self._waves).reshape(self._shares.size, -1)

@@ -1,0 +1,1 @@
+"""Running numerics at once or under dask: blocks, windows, threads and seeds."""

@@ -1,0 +1,1 @@
+"""What connects each model's numerics to the verbs: one family for each kind of model."""

@@ -1,0 +1,121 @@
+"""How a variable's cells map onto an even grid."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.geometry.axes import Axis, longitude_axis, ordered_axis
+from xspde.geometry.sites import EARTH_RADIUS_KM, Sites
+from xspde.geometry.sizing import KM_PER_DEGREE
+from xspde.labels.space import Space
+from xspde.limits import require_memory
+from xspde.spectral.grid import Grid
+from xspde.spectral.sphere import table_bytes
+from xspde.status import warn
+
+# Spacings within this share of their mean count as even.
+_EVEN_ENOUGH = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Entry ``(i, j)`` of the input lies at ``(rows[i], columns[j])`` of the grid."""
+
+    grid: Grid
+    rows: Array
+    columns: Array
+
+    def gather(self, values: Array, steps: Array) -> Array:
+        """(time, y, x) on the grid, with entry ``i`` at ``steps[i]``. Repeats are averaged."""
+        sizes = (int(steps.max()) + 1, *self.grid.shape)
+        for axis, index in enumerate((steps, self.rows, self.columns)):
+            values = _place(values, index, sizes[axis], axis)
+        return values
+
+    def scatter(self, fields: Array) -> Array:
+        """Fields on the grid, in the input's own order."""
+        for axis, index in ((-2, self.rows), (-1, self.columns)):
+            if not np.array_equal(index, np.arange(fields.shape[axis])):
+                fields = fields.take(index, axis)
+        return fields
+
+
+def _place(values: Array, index: Array, size: int, axis: int) -> Array:
+    if np.array_equal(index, np.arange(size)):
+        return values
+    places, first = np.unique(index, return_index=True)
+    values = np.moveaxis(values, axis, 0)
+    out = np.full((size, *values.shape[1:]), np.nan)
+    out[places] = values[first]
+    for place in np.flatnonzero(np.bincount(index) > 1):
+        repeats = values[index == place]
+        with np.errstate(invalid="ignore"):
+            out[place] = np.nansum(repeats, axis=0) / np.sum(~np.isnan(repeats), axis=0)
+    return np.ascontiguousarray(np.moveaxis(out, 0, axis))
+
+
+def place_on_grid(space: Space, name: Hashable, periodic: bool) -> Placement:
+    if thin := [d for d, n in zip(space.dims, space.shape, strict=True) if n < 2]:
+        raise _too_thin(thin[0])
+    if space.grid is None or len(space.dims) != 2:
+        kind = "a curvilinear grid" if len(space.dims) == 2 else "scattered points or a line"
+        raise ValueError(
+            f"The spectral method needs a rectilinear grid, and the positions of {name!r} are "
+            f"{kind}. Smooth with model=xspde.Heat(), or each series on its own with "
+            "model=xspde.RandomWalk2(). Fit each step on its own with "
+            "ds.spde.predict(ds.spde.fit())."
+        )
+    return _placement(space.grid, space.dims, periodic)
+
+
+def _too_thin(dim: Hashable) -> ValueError:
+    return ValueError(
+        f"The spectral method needs two or more cells along {dim!r}. Select a wider region, or "
+        "smooth each series on its own with model=xspde.RandomWalk2()."
+    )
+
+
+def _placement(sites: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Placement:
+    on_sphere = sites.manifold == "sphere"
+    if np.isnan(sites.x).any() or np.isnan(sites.y).any():
+        raise ValueError(f"A position along {list(dims)} is missing. Drop that row or column.")
+    y, x = ordered_axis(sites.y), (longitude_axis if on_sphere else ordered_axis)(sites.x)
+    for axis, dim in zip((y, x), dims, strict=True):
+        if axis.values.size < 2:
+            raise _too_thin(dim)
+    columns, nx, dx = _even(x, dims[1])
+    ends = np.diff(y.values)[[0, -1]]
+    if x.periodic and y.values[0] - 1.6 * ends[0] < -90 and y.values[-1] + 1.6 * ends[1] > 90:
+        require_memory(table_bytes(y.values, nx), "The spherical harmonics of this grid")
+        dy = float(np.mean(np.diff(y.values)))
+        spacing = (dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * 2 / np.pi)
+        grid = Grid((y.values.size, nx), spacing, (False, True), y.values, EARTH_RADIUS_KM)
+        return Placement(grid, y.index, columns)
+    rows, ny, dy = _even(y, dims[0])
+    if on_sphere:
+        dy, dx = dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)).mean()
+    return Placement(Grid((ny, nx), (dy, dx), (periodic, periodic or x.periodic)), rows, columns)
+
+
+def _even(axis: Axis, dim: Hashable) -> tuple[Array, int, float]:
+    """Each entry's place on an even axis, its length and its spacing.
+
+    Rows or columns that were dropped from an even axis come back as missing cells.
+    """
+    values = np.append(axis.values, axis.values[0] + 360) if axis.periodic else axis.values
+    gaps = np.diff(values)
+    counts = np.ones(gaps.size, int)
+    if np.abs(gaps / gaps.mean() - 1).max() > _EVEN_ENOUGH:
+        multiples = gaps / np.median(gaps[gaps < 1.5 * gaps.min()])
+        if np.abs(multiples - multiples.round()).max() < 0.1 and multiples.mean() < 3:
+            counts = multiples.round().astype(int)
+        else:
+            warn(
+                f"The spacing along {dim!r} runs from {gaps.min():.4g} to {gaps.max():.4g}, and "
+                "the spectral method treats it as even, so lengths and drifts hold only on "
+                "average. Put the data on an even grid with .interp() if that matters."
+            )
+    places = np.append(0, np.cumsum(counts))
+    return places[axis.index], int(places[-1]) + (not axis.periodic), np.ptp(values) / places[-1]

@@ -1,1 +1,0 @@
-"""The random walk and the heat equation, on bare arrays."""

@@ -1,0 +1,1 @@
+"""The Matérn field: its finite elements, its fit and its posterior."""

@@ -1,0 +1,48 @@
+"""The one place where an engine is chosen."""
+
+import threading
+from collections.abc import Callable
+
+from xspde._types import Array
+from xspde.linalg.factor import Pattern
+from xspde.matern.engines.base import Engine
+from xspde.matern.engines.separable import SeparableEngine
+from xspde.matern.engines.sparse import SparseEngine, SparseSystem
+from xspde.matern.engines.weighted import WeightedEngine
+from xspde.matern.engines.zonal_system import ZonalSystem
+from xspde.matern.observation_operator import ObservationOperator
+from xspde.matern.precision import MaternPrecision
+
+
+class Engines:
+    """The engines for one precision on one mesh, and what they share whatever is missing.
+
+    A search over several precisions gives them a common ``pattern_of`` and noise ``floor``.
+    """
+
+    def __init__(
+        self,
+        obs_operator: ObservationOperator,
+        predicts: bool,
+        pattern_of: Callable[[MaternPrecision], Pattern] | None = None,
+        floor: float | None = None,
+    ) -> None:
+        self.obs_operator, self.precision, self._floor = obs_operator, obs_operator.precision, floor
+        self.zonal = ZonalSystem.of(obs_operator)
+        self._predicts, self._pattern_of = predicts, pattern_of
+        self._system: SparseSystem | None = None
+        self._lock = threading.Lock()
+
+    def choose(self, observed: Array, weights: Array | None = None) -> Engine:
+        """The fastest that is exact for these ``(sites,)`` missing values and noise precisions."""
+        if weights is not None:
+            return WeightedEngine(self.system, observed, weights)
+        return SeparableEngine.of(self.zonal, observed) or SparseEngine(self.system, observed)
+
+    @property
+    def system(self) -> SparseSystem:
+        with self._lock:
+            if self._system is None:
+                pattern = self._pattern_of(self.precision) if self._pattern_of else None
+                self._system = SparseSystem(self.obs_operator, self._predicts, pattern, self._floor)
+            return self._system

@@ -1,0 +1,223 @@
+"""Fitting a Gaussian Matérn model to a block of slices."""
+
+import itertools
+import math
+from collections import OrderedDict
+
+import numpy as np
+
+from xspde import priors
+from xspde._types import Array
+from xspde.geometry.sites import EARTH_RADIUS_KM
+from xspde.inference.prior_terms import flat_terms, prior_terms
+from xspde.inference.summaries import STATISTICS
+from xspde.matern.engines.base import Conditioned
+from xspde.matern.pools import Pool, group_by_mask, stack
+from xspde.matern.problem import FEWEST_EDGES_PER_RANGE, MOST_DIAMETERS_PER_RANGE, SpatialProblem
+from xspde.matern.shared_factors import density, search
+from xspde.matern.shared_factors.density import Setting
+from xspde.matern.shared_factors.results import (
+    PoolPosterior,
+    Results,
+    posterior_results,
+    store_constant,
+)
+from xspde.models.base import fixed
+from xspde.progress import advance
+from xspde.status import Status
+
+_KEPT_FACTOR_BYTES = 300e6
+_SUMMARISED_AT_ONCE = 24
+
+
+def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Results:
+    """Fit ``(pools, pooled slices, sites)`` values.
+
+    ``covariates`` is ``(pools, pooled slices, covariates, sites)``, where the first two have length
+    1 if they are the same for all.
+    """
+    spec, obs_operator = problem.spec, problem.engines().obs_operator
+    intercept, spare = fixed(spec.model.intercept), 0 if spec.is_fixed else 3
+    pools = [
+        Pool.of(
+            obs_operator.drop_copies(pool), covariates[number % len(covariates)], intercept, spare
+        )
+        for number, pool in enumerate(values)
+    ]
+    results = Results.empty(len(pools), covariates.shape[2])
+    results.status[:] = [pool.mean.status for pool in pools]
+    for number, pool in enumerate(pools):
+        if pool.mean.status == Status.CONSTANT:
+            store_constant(results, number, pool, spec)
+
+    usable = [number for number, pool in enumerate(pools) if pool.mean.status == Status.OK]
+    advance(len(pools) - len(usable))
+    if values.shape[1] == 1:
+        batches = [[members] for members in group_by_mask(pools, usable)]
+    else:
+        batches = [group_by_mask(pools, [number]) for number in usable]
+    for groups in batches:
+        _Batch(problem, pools, groups).fit(results)
+    return results
+
+
+class _Batch:
+    """Pools that walk on one lattice: single slices with one mask, or one pool with any masks."""
+
+    def __init__(
+        self, problem: SpatialProblem, pools: list[Pool], groups: list[list[tuple[int, int]]]
+    ) -> None:
+        self._problem = problem
+        self._numbers = list(dict.fromkeys(number for group in groups for number, _ in group))
+        self._pools = [pools[number] for number in self._numbers]
+        self._parts = []
+        for members in groups:
+            stacked = stack(pools, members, problem.spec.covariates_vary)
+            engine = problem.engines().choose(stacked.observed)
+            self._parts.append((engine, engine.load(stacked.columns), stacked.shared, stacked.own))
+        count = sum(engine.count * len(own) for engine, _, _, own in self._parts) // len(
+            self._pools
+        )
+        floor = min(engine.floor for engine, *_ in self._parts)
+        self._settings = [_setting(problem, pool, count, floor) for pool in self._pools]
+        self._nodes = search.lattice(
+            self._settings[0],
+            count,
+            fixed(problem.spec.model.range),
+            problem.edges,
+            problem.diameter,
+        )
+        self._log_scales = np.log([pool.mean.scale for pool in self._pools])
+        self._intercept_maps = np.array([pool.mean.to_raw()[0][0] for pool in self._pools])
+        self._offsets = np.array([pool.mean.offset for pool in self._pools])
+        self._kept: OrderedDict[search.Node, Conditioned] = OrderedDict()
+        self._covariances: dict[tuple[search.Node, int], Array] = {}
+
+    def fit(self, results: Results) -> None:
+        def evaluate(node: search.Node, fits: Array) -> Array:
+            advance()
+            return self._sufficient_statistics(node, fits)
+
+        walks = search.explore(self._nodes, self._settings, evaluate)
+        while finished := list(itertools.islice(walks, _SUMMARISED_AT_ONCE)):
+            fits = []
+            for index, grid in finished:
+                number, pool = self._numbers[index], self._pools[index]
+                if grid is None:
+                    results.status[number] = Status.NOT_CONVERGED
+                    continue
+                unrelated = np.eye(pool.mean.coefficient_count)
+                covariance = self._covariances.get((grid.node, index), unrelated)
+                fits.append(PoolPosterior(number, pool, self._settings[index], grid, covariance))
+            if fits:
+                posterior_results(results, fits, self._problem.spec)
+            for number in (fit.number for fit in fits):
+                results.status[number] = resolution_status(self._problem, results.summary[number])
+            advance(len(finished))
+
+    def _grams(self, node: search.Node, fits: Array) -> tuple[float, Array]:
+        setting, u = self._settings[0], self._nodes.u[node[0]]
+        ratio = density.log_noise_ratio(
+            setting, density.log_variance(setting, u), self._nodes.b[node[1]]
+        )
+        at = fixed(self._problem.spec.model.range) or math.exp(u), math.exp(ratio)
+        if len(self._pools) == 1:
+            log_determinant, gram = 0.0, np.zeros(1)
+            for engine, loaded, shared, own in self._parts:
+                conditioned = engine.condition(*at)
+                gram = gram + conditioned.gram(loaded, shared, own).sum(axis=0, keepdims=True)
+                log_determinant += len(own) * conditioned.log_determinant
+            return log_determinant, gram
+        engine, loaded, shared, own = self._parts[0]
+        conditioned = self._kept.pop(node) if node in self._kept else engine.condition(*at)
+        self._kept[node] = conditioned
+        while self._kept and len(self._kept) * conditioned.nbytes > _KEPT_FACTOR_BYTES:
+            self._kept.popitem(last=False)
+        gram = conditioned.gram(loaded, shared, own[fits])
+        return conditioned.log_determinant, gram
+
+    def _sufficient_statistics(self, node: search.Node, fits: Array) -> Array:
+        """The statistics of `density`, in the data's units; NaN where precision ran out."""
+        size = self._pools[0].mean.coefficient_count
+        statistics = np.zeros((fits.size, density.FIRST_COEFFICIENT + 2 * size))
+        try:
+            statistics[:, density.LOG_DETERMINANT], gram = self._grams(node, fits)
+        except np.linalg.LinAlgError:
+            return statistics + np.nan
+        information, cross = gram[:, :size, :size].copy(), gram[:, :size, size]
+        sign, statistics[:, density.LOG_INFORMATION] = np.linalg.slogdet(information)
+        information[~(sign > 0)] = np.eye(size)
+        covariance = np.linalg.inv(information)
+        estimates = np.einsum("fij,fj->fi", covariance, cross)
+        residual = gram[:, size, size] - (estimates * cross).sum(axis=1)
+        if self._problem.spec.is_fixed:  # the mean may then explain everything
+            residual = np.maximum(residual, 1e-300)
+        estimates *= np.exp(self._log_scales[fits, None])
+        maps = self._intercept_maps[fits]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            statistics[:, density.LOG_RESIDUAL] = np.log(residual) + 2 * self._log_scales[fits]
+            variances = np.log(np.einsum("fii->fi", covariance))
+            statistics[:, density.FIRST_COEFFICIENT :] = np.hstack([estimates, variances])
+            if self._pools[0].mean.has_intercept:
+                statistics[:, density.INTERCEPT] = self._offsets[fits] + (maps * estimates).sum(
+                    axis=1
+                )
+                spread = np.einsum("fi,fij,fj->f", maps, covariance, maps)
+                statistics[:, density.LOG_INTERCEPT_VARIANCE] = np.log(spread)
+        statistics[~(sign > 0)] = np.nan
+        if size > 1:
+            self._covariances.update(
+                {(node, int(fit)): c for fit, c in zip(fits, covariance, strict=True)}
+            )
+        return statistics
+
+
+def _setting(problem: SpatialProblem, pool: Pool, count: int, floor: float) -> Setting:
+    spec, dimension = problem.spec, problem.elements.dimension
+    model, bayesian = spec.model, spec.method != "ml"
+    given = model.range, model.sigma, spec.likelihood.noise_sd
+    stated = list(zip(given, problem.default_priors(pool.mean.scale).values(), strict=True))
+    if isinstance(model.range, priors.LogNormalKappa):
+        median = math.sqrt(8 * spec.smoothness) * math.exp(-model.range.mean)
+        stated[0] = (None, priors.LogNormal(median, model.range.sd))  # type: ignore[assignment]
+    if isinstance(model.sigma, priors.LogNormalTau):
+        stated[1] = (None, priors.LogNormal(math.exp(-model.sigma.mean), model.sigma.sd))  # type: ignore[assignment]
+    terms = [
+        flat_terms() if isinstance(own, float) else prior_terms(own or default, dimension)
+        for own, default in stated
+    ]
+    intercept = model.intercept if bayesian and isinstance(model.intercept, priors.Normal) else None
+    sigma, noise_sd = (
+        math.nan if fixed(p) is None else p for p in (model.sigma, spec.likelihood.noise_sd)
+    )
+    return Setting(
+        smoothness=spec.smoothness,
+        dimension=dimension,
+        sphere=problem.sites.manifold == "sphere",
+        floor=floor,
+        degrees_of_freedom=float(count - pool.mean.coefficient_count * bayesian),
+        sigma=sigma,  # type: ignore[arg-type]
+        noise_sd=noise_sd,  # type: ignore[arg-type]
+        bayesian=bayesian,
+        priors=np.array(terms),
+        prior_is_on_scale=isinstance(model.sigma, priors.LogNormalTau),
+        intercept_mean=intercept.mean if intercept else 0.0,
+        intercept_sd=intercept.sd if intercept else math.nan,
+        constant=bayesian * pool.mean.log_flat_prior(intercept is not None),
+    )
+
+
+def resolution_status(problem: SpatialProblem, summary: Array) -> Status:
+    low, median = STATISTICS.index("q025"), STATISTICS.index("median")
+    practical_range, sigma, _, noise_sd = summary[:4]
+    if practical_range[median] < FEWEST_EDGES_PER_RANGE * problem.usual_edge:
+        return Status.RANGE_BELOW_MESH
+    if fixed(problem.spec.model.range) is not None:
+        return Status.OK
+    # Data that look like white noise say nothing of the range, but that it is short.
+    if fixed(problem.spec.model.sigma) is None and sigma[low] < 0.03 * noise_sd[median]:
+        return Status.RANGE_BELOW_MESH
+    longest = math.pi * EARTH_RADIUS_KM if problem.sites.manifold == "sphere" else math.inf
+    if practical_range[median] > min(MOST_DIAMETERS_PER_RANGE * problem.diameter, longest):
+        return Status.RANGE_BEYOND_DOMAIN
+    return Status.OK

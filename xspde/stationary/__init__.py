@@ -1,0 +1,1 @@
+"""Stationary models that are known by their spectra: covariances and exact draws."""

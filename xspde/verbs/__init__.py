@@ -1,0 +1,1 @@
+"""Each verb, once, for every model."""

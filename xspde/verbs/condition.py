@@ -1,0 +1,194 @@
+"""The verbs that condition a model on data: `predict`, `sample`, `smooth` and `filter`."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspde.execution.report import StatusReport
+from xspde.execution.seeds import entropy
+from xspde.families.base import ROW, Family, Target, Task
+from xspde.families.registry import bind, family_of, with_time
+from xspde.labels.fields import field_names
+from xspde.labels.fit_format import Recipe, stored_mesh
+from xspde.labels.matching import fitted_names, match_fit
+from xspde.labels.outputs import labelled_field, merge_fields
+from xspde.labels.wind import assign_wind_speed, find_wind, moved_off_grid
+from xspde.limits import require_memory
+from xspde.models.base import fixed
+from xspde.status import Status
+from xspde.verbs.fit import check_statement, fit_bound, names_to_fit
+from xspde.verbs.targets import find_target, select_slices
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """A bound model, the slices that its data and its fits share, and where results are wanted."""
+
+    family: Family
+    data: xr.Dataset
+    fits: Sequence[xr.Dataset]
+    target: Target
+    report: StatusReport
+
+    def run(self, task: Task) -> list[xr.Variable]:
+        """The task's rows for each of `outputs`."""
+        sites = self.target.places.space
+        needed = 16 * task.rows * (sites.sites.size if sites else 1)
+        require_memory(needed, "One step of the result", "Ask for fewer draws or fewer points.")
+        return self.family.map_condition(self.data, self.fits, self.target, task, self.report)
+
+    @property
+    def outputs(self) -> list[xr.DataArray]:
+        family, space, to = self.family, self.family.space, self.target.places.space
+        outputs = [out for names in family.fields for out in family.outputs(self.data, names)]
+        if to is None or (space.frame == "geographic" and space.sites.rectilinear):
+            return outputs
+        is_turned = to.pair.names != space.pair.names or to.dims != space.dims
+        return [moved_off_grid(out, space.pair.names) for out in outputs] if is_turned else outputs
+
+    def labelled(
+        self, like: xr.DataArray, values: xr.Variable, sd: xr.Variable | None = None
+    ) -> xr.Dataset:
+        return labelled_field(like, values, sd, self.target.carried, replaced=self.target.replaced)
+
+
+def row(rows: xr.Variable, index: int) -> xr.Variable:
+    return rows.isel({ROW: index})
+
+
+def conditioned(
+    ds: xr.Dataset,
+    fit: xr.Dataset,
+    recipe: Recipe,
+    at: Any = None,
+    names: Sequence[Hashable] | None = None,
+) -> Iterator[Conditioned]:
+    """One for each group of the fitted variables. The warning of bad slices follows the last."""
+    mesh, report = stored_mesh(fit, recipe.options.get("user_mesh", False)), StatusReport()
+    names = with_time(ds, names or fitted_names(ds, fit), recipe)
+    for family in bind(family_of(recipe.model, "fit"), ds, names, recipe, mesh):
+        yield _matched(family, ds, fit, at, report)
+    report.flush()
+
+
+def _matched(
+    family: Family, ds: xr.Dataset, fit: xr.Dataset, at: Any, report: StatusReport
+) -> Conditioned:
+    options = family.recipe.options
+    then = options.get("units") or {
+        "length": options.get("length_units", family.units.get("length"))
+    }
+    if any(family.units.get(key) != value for key, value in then.items() if value is not None):
+        raise ValueError(
+            f"This fit's numbers are for the units {then}, but {family.names[0]!r} has "
+            f"{family.units}. Give it the same kind of coordinates, or fit these data."
+        )
+    if lost := [name for name in family.needed_parts if name not in fit.variables]:
+        raise ValueError(
+            f"This fit has lost {lost}, which predictions need. Keep all its variables."
+        )
+    if any("parameter" in fit[name].dims or name == "design" for name in family.needed_parts):
+        if not set(family.stated) <= set(np.atleast_1d(fit["parameter"].values)):
+            raise ValueError(
+                "Predictions need all of a fit's parameters. Do not select among them."
+            )
+        fit = fit.sel(parameter=list(family.stated))  # joining other fits may have added some
+    family.recall(fit)
+    ds = ds if at is None else select_slices(family, ds, at)
+    pairs = [match_fit(ds, fit, names[0], list(family.places.sizes)) for names in family.fields]
+    data, fits = pairs[0][0], [one for _, one in pairs]
+    _check_fixed(family, fits[0])
+    return Conditioned(family, data, fits, find_target(family, data, at), report)
+
+
+def _check_fixed(family: Family, fit: xr.Dataset) -> None:
+    """Without its ``recipe``, a fit that was joined to others has the first one's model."""
+    if "recipe" in fit.variables or fit["posterior"].chunks is not None:
+        return
+    medians = fit["posterior"].sel(statistic="median").where(fit["status"] != Status.CONSTANT)
+    # A fit without diffusion may hold neutral values for its shape.
+    for name in set(np.atleast_1d(fit["parameter"].values)) - {"aspect", "tilt"}:
+        value = fixed(getattr(family.model, name, None))
+        if (
+            value is not None
+            and (abs(medians.sel(parameter=name) - value) > 1e-3 * abs(value)).any()
+        ):
+            raise ValueError(
+                f"This fit's {name} is not the {value:g} that its model fixes, as happens when "
+                "fits of different models are joined. Fit again, or use the fit on its own."
+            )
+
+
+def _moments(one: Conditioned, verb: str) -> list[xr.Dataset]:
+    pairs = zip(one.outputs, one.run(Task(verb)), strict=True)
+    return [one.labelled(like, row(rows, 0), row(rows, 1)) for like, rows in pairs]
+
+
+def predict(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, at: Any) -> xr.Dataset:
+    groups = conditioned(ds, fit, recipe, at)
+    return merge_fields([part for one in groups for part in _moments(one, "predict")])
+
+
+def sample(
+    ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, n: int, at: Any, seed: int | None
+) -> xr.Dataset:
+    if "draw" in ds.dims or "draw" in ds.variables:
+        raise ValueError("Draws go along a new dimension, 'draw'. Rename the one in the data.")
+    task, parts = Task("sample", n, entropy(seed)), []
+    for one in conditioned(ds, fit, recipe, at):
+        for like, rows in zip(one.outputs, one.run(task), strict=True):
+            dims = ["draw" if dim == ROW else dim for dim in rows.dims]
+            parts.append(one.labelled(like, xr.Variable(dims, rows.data)))
+    return merge_fields(parts).assign_coords(draw=np.arange(n))
+
+
+def predict_wind_speed(
+    ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, u: Any, v: Any, n: int, at: Any, seed: Any
+) -> xr.Dataset:
+    wind, fitted = find_wind(ds, u, v), fitted_names(ds, fit)
+    if missing := [name for name in (wind.u, wind.v) if name not in fitted]:
+        raise ValueError(f"The fit lacks {missing[0]!r}. Fit both components of the wind.")
+    both = fit.sel(variable=[str(wind.u), str(wind.v)])
+    speeds = assign_wind_speed(sample(ds, both, recipe, n, at, seed), wind.u, wind.v)["wind_speed"]
+    draws = speeds.variable
+    carried = {key: coord.variable for key, coord in speeds.coords.items() if key != "draw"}
+    return labelled_field(
+        speeds.isel(draw=0, drop=True),
+        draws.mean("draw", skipna=False),
+        draws.std("draw", ddof=1, skipna=False),
+        carried,
+    )
+
+
+def along_time(
+    verb: str, ds: xr.Dataset, variables: Any, recipe: Recipe, fit: xr.Dataset | None, times: Any
+) -> xr.Dataset:
+    """`smooth` or `filter`. Without a ``fit``, the recipe's model is fitted first."""
+    kind, parts = family_of(recipe.model, verb), []
+    groups: Any
+    if fit is not None:
+        names = None if variables is None else field_names(ds, variables, recipe.coords)
+        groups = conditioned(ds, fit, recipe, names=names)
+    else:
+        groups = _fitted_first(
+            bind(kind, ds, names_to_fit(ds, variables, recipe), recipe), ds, times
+        )
+    for one in groups:
+        one = replace(one, target=find_target(one.family, one.data, times=times))
+        parts += _moments(one, "predict" if verb == "smooth" else verb)
+    return merge_fields(parts)
+
+
+def _fitted_first(bound: Sequence[Family], ds: xr.Dataset, times: Any) -> Iterator[Conditioned]:
+    report = StatusReport()
+    targets = [find_target(family, ds, times=times) for family in bound]  # fails before the fit
+    if "smooth" in bound[0].shortcuts:
+        check_statement(bound[:1])
+        yield from (Conditioned(f, ds, [], t, report) for f, t in zip(bound, targets, strict=True))
+    else:
+        fit = fit_bound(ds, [name for family in bound for name in family.names], bound, report)
+        yield from (_matched(family, ds, fit, None, report) for family in bound)
+    report.flush()

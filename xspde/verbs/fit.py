@@ -1,0 +1,123 @@
+"""`fit`."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspde.execution.report import StatusReport
+from xspde.families.base import Family
+from xspde.families.registry import bind, declaring_class, family_of, with_time
+from xspde.geometry.mesh import Mesh
+from xspde.inference.parameters import check_prior
+from xspde.inference.summaries import MEDIAN, STATISTICS
+from xspde.labels import conventions as cf
+from xspde.labels.fields import field_names
+from xspde.labels.fit_format import Recipe, build_fit, mesh_coords
+from xspde.models.base import Likelihood, Model, Prior
+from xspde.models.likelihoods import Gaussian
+from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
+from xspde.status import warn
+
+METHODS = ("bayes", "ml", "mcmc")
+
+
+def make_recipe(
+    model: Model,
+    likelihood: Likelihood = Gaussian(),  # noqa: B008  (frozen)
+    method: str = "bayes",
+    covariates: Sequence[Hashable] = (),
+    pool: Sequence[Hashable] = (),
+    mesh: Mesh | None = None,
+) -> Recipe:
+    """Refuses any option that the model's family does not support."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be such as xspde.Gaussian(), not {likelihood!r}.")
+    asked = {
+        "likelihoods": not isinstance(likelihood, Gaussian) or isinstance(likelihood.noise_sd, str),
+        "covariates": bool(covariates),
+        "mesh": mesh is not None,
+        method: method not in ("bayes", "ml"),
+    }
+    family_of(model, *(feature for feature, is_asked in asked.items() if is_asked))
+    # A user's subclass is stored as its ancestor, which every other session knows.
+    kind: Any = declaring_class(model)
+    if type(model) is not kind:
+        model = kind(**{own.name: getattr(model, own.name) for own in dataclasses.fields(kind)})
+    options = {"method": method, "covariates": list(covariates), "pool": list(pool)}
+    return Recipe(model, likelihood, options | {"user_mesh": mesh is not None})
+
+
+def names_to_fit(ds: xr.Dataset, variables: Any, recipe: Recipe) -> list[Hashable]:
+    names = field_names(ds, variables, recipe.coords)
+    if variables is None:
+        inputs = [*recipe.covariates, *recipe.model.inputs, recipe.likelihood.companion]
+        names = [name for name in names if name not in inputs]
+    if both := [name for name in names if name in recipe.covariates]:
+        raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
+    if not names:
+        raise ValueError("Every field here is an input to the model. Name the variables to fit.")
+    return with_time(ds, names, recipe)
+
+
+def check_statement(bound: Sequence[Family]) -> None:
+    """Nothing that the user stated may be ignored in silence."""
+    first = bound[0]
+    if any(family.units != first.units for family in bound):
+        raise ValueError(
+            "These variables have lengths or times in different units. Fit them apart."
+        )
+    priors = {name: value for name, value in first.stated.items() if isinstance(value, Prior)}
+    for name, prior in priors.items():
+        if isinstance(prior, LogNormalKappa | LogNormalTau) and "spde_priors" not in first.supports:
+            raise ValueError(f"{type(prior).__name__} is a prior for Matern only. Use LogNormal.")
+        check_prior(name, prior, first.parameters()[name])
+    ignored = [name for name, prior in priors.items() if not isinstance(prior, Uniform)]
+    if ignored and first.recipe.method == "ml":
+        warn(
+            f"method='ml' maximises the likelihood alone, so the priors on {cf.listed(ignored)} "
+            "have no effect. Use method='bayes', or a Uniform prior to set bounds."
+        )
+    first.check_fit()
+
+
+def fit(ds: xr.Dataset, variables: Any, recipe: Recipe, mesh: Mesh | None) -> xr.Dataset:
+    family = family_of(recipe.model, "fit")
+    names = names_to_fit(ds, variables, recipe)
+    return fit_bound(ds, names, bind(family, ds, names, recipe, mesh), StatusReport())
+
+
+def fit_bound(
+    ds: xr.Dataset, names: Sequence[Hashable], bound: Sequence[Family], report: StatusReport
+) -> xr.Dataset:
+    first = bound[0]
+    check_statement(bound)
+    loops = {d: None for one in bound for d in one.places.loop(ds.variables[one.names[0]])}
+    for dim in first.recipe.options["pool"]:
+        # Where time is spanned, asking to pool it asks for what happens anyway.
+        if dim not in loops and all(dim != one.places.time_dim for one in bound):
+            raise ValueError(
+                f"pool={dim!r} is not a dimension that can be pooled. Choose from {list(loops)}."
+            )
+    # The longest and finest record's schedules and tables serve for all.
+    recipe, coords = max(bound, key=lambda family: family.places.size).remembered()
+
+    results: dict[Hashable, dict[str, xr.Variable]] = {}
+    for family in bound:
+        for components, parts in zip(family.fields, family.map_fit(ds, report), strict=True):
+            if recipe.method == "ml":  # the median holds the maximum
+                index = np.arange(parts["summary"].sizes["summary"])
+                index[[STATISTICS.index("mean"), STATISTICS.index("mode")]] = MEDIAN
+                parts["summary"] = parts["summary"].isel(summary=index)
+            results |= dict.fromkeys(components, parts)
+    report.flush()
+    spanned = [name for family in bound if family.space for name in family.space.variables]
+    ordered = {name: results[name] for name in names}
+    fitted = build_fit(ds, ordered, first.parameters(), recipe, spanned=spanned)
+    if recipe.method == "mcmc":  # ArviZ looks draws up by these coordinates
+        coords |= {dim: np.arange(fitted.sizes[dim]) for dim in ("chain", "draw")}
+    return fitted.assign_coords(coords | mesh_coords(first.mesh))
