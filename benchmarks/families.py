@@ -6,11 +6,8 @@ prints each task's time here over its time there, and the largest change in its 
 their sd. All data are simulated.
 """
 
-import json
-import os
-import subprocess
+import multiprocessing
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -63,34 +60,43 @@ def tasks():
         yield f"simulate {model}", lambda ds=ds, model=model: ds.spde.simulate(model, seed=2)
 
 
-def record(folder):
+def serve(connection, checkout):
+    """Run the next task, or the last one again, and send back its name, time and outputs."""
+    sys.path.insert(0, str(checkout))
     warnings.simplefilter("ignore")
-    seconds, outputs = {}, {}
     for name, task in tasks():
-        times = []
-        while len(times) < 3 or (sum(times) < 1 and len(times) < 20):
+        again = True
+        while again:
+            connection.recv()
             start = time.process_time()
             result = task()
-            times.append(time.process_time() - start)
-        seconds[name] = min(times)
-        outputs[name] = np.concatenate([array.values.ravel() for array in result.values()])
-    np.savez(folder / "outputs.npz", **outputs)
-    (folder / "seconds.json").write_text(json.dumps(seconds))
+            seconds = time.process_time() - start
+            outputs = np.concatenate([array.values.ravel() for array in result.values()])
+            connection.send((name, seconds, outputs))
+            again = connection.recv()
+    connection.recv()
+    connection.send(None)
 
 
-def measured(checkout):
-    with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"PYTHONPATH": str(checkout)}
-        subprocess.run([sys.executable, __file__, "--record", folder], env=env, check=True)
-        seconds = json.loads(Path(folder, "seconds.json").read_text())
-        return seconds, dict(np.load(Path(folder, "outputs.npz")))
+def main(other):
+    """The checkouts take turns, so that a machine whose speed drifts treats both alike."""
+    context, ends = multiprocessing.get_context("spawn"), []
+    for checkout in (other, Path(__file__).parents[1]):
+        ours, theirs = context.Pipe()
+        context.Process(target=serve, args=(theirs, checkout), daemon=True).start()
+        ends.append(ours)
+    times = []
+    while all(replies := [end.send(True) or end.recv() for end in ends]):
+        (name, then, old), (_, now, new) = replies
+        times.append((then, now))
+        again = len(times) < 3 or (np.sum(times) < 3 and len(times) < 25)
+        for end in ends:
+            end.send(again)
+        if not again:
+            (then, now), times = np.min(times, axis=0), []
+            change = np.nanmax(np.abs(new - old)) / np.nanstd(old)
+            print(f"{name[:44]:44} {now:7.3f} s {now / then:5.2f} {change:9.1e}", flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "--record":
-        record(Path(sys.argv[2]))
-        sys.exit()
-    (then, old), (now, new) = measured(sys.argv[1]), measured(Path(__file__).parents[1])
-    for name, seconds in now.items():
-        change = np.nanmax(np.abs(new[name] - old[name])) / np.nanstd(old[name])
-        print(f"{name[:44]:44} {seconds:7.3f} s {seconds / then[name]:5.2f} {change:9.1e}")
+    main(sys.argv[1])

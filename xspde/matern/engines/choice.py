@@ -3,6 +3,8 @@
 import threading
 from collections.abc import Callable
 
+import numpy as np
+
 from xspde._types import Array
 from xspde.linalg.factor import Pattern
 from xspde.matern.engines.base import Engine
@@ -31,13 +33,18 @@ class Engines:
         self.zonal = ZonalSystem.of(obs_operator)
         self._predicts, self._pattern_of = predicts, pattern_of
         self._system: SparseSystem | None = None
+        self._latest: tuple[Array, Engine] | None = None
         self._lock = threading.Lock()
 
     def choose(self, observed: Array, weights: Array | None = None) -> Engine:
         """The fastest that is exact for these ``(sites,)`` missing values and noise precisions."""
         if weights is not None:
             return WeightedEngine(self.system, observed, weights)
-        return SeparableEngine.of(self.zonal, observed) or SparseEngine(self.system, observed)
+        latest = self._latest  # Slices and design points in a row mostly have the same gaps.
+        if latest is None or not np.array_equal(latest[0], observed):
+            engine = SeparableEngine.of(self.zonal, observed) or SparseEngine(self.system, observed)
+            latest = self._latest = observed.copy(), engine
+        return latest[1]
 
     @property
     def system(self) -> SparseSystem:
