@@ -25,7 +25,7 @@ def test_arrows_have_the_winds_direction_and_speed():
     assert_allclose(np.hypot(quiver.U, quiver.V), 5)
     shading = quiver.axes.collections[0]
     assert_allclose(shading.get_array(), 5)
-    assert shading.colorbar.ax.get_ylabel() == "Wind speed [m/s]"
+    assert shading.colorbar.ax.get_ylabel() == "Wind speed [m s⁻¹]"
 
 
 def test_a_southerly_points_at_the_north_pole():
@@ -82,7 +82,7 @@ def test_the_key_stays_on_the_page_without_a_title():
     quiver = blowing(regular(np.arange(12)), 3, 4).spde.plot.wind()
     quiver.figure.canvas.draw()
     (key,) = [artist for artist in quiver.axes.artists if isinstance(artist, QuiverKey)]
-    assert key.text.get_text().endswith("m/s")
+    assert key.text.get_text().endswith("m s⁻¹")
     assert key.text.get_window_extent().y1 <= quiver.figure.bbox.y1
 
 

@@ -1,19 +1,21 @@
 """Wind vectors: their true bearing, and which of them a map has room for."""
 
-import re
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from xspde._types import Array
 from xspde.geometry.sites import embed, lon_lat
+from xspde.labels.grid_angle import UnknownAngleError
 from xspde.labels.space import Space
+from xspde.labels.vectors import Vectors
 from xspde.plot.canvas import Canvas
 from xspde.status import warn
 
-_X_DIMENSIONS = re.compile(r"n?[xi]|x[ct_].*|west_east.*|xi_.*|r?n?lon.*|ncols?")
 _STEP_KM = 0.5
 
 
@@ -27,33 +29,30 @@ def _east(places: Array) -> Array:
     return np.column_stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)])
 
 
-def u_direction(space: Space, places: Array, grid_relative: bool) -> Array:
-    """At each site, the 3-D unit vector that u is measured along; v is 90 degrees to its left."""
-    if not grid_relative or (space.frame == "geographic" and space.native.rectilinear):
-        return _east(places)
-    if space.chart is not None:
-        native = space.native.points()
-        step = np.array([1e-5 * max(np.nanmax(native) - np.nanmin(native), 1.0), 0.0])
-        ahead, behind = (space.chart.to_lon_lat(native + sign * step) for sign in (1, -1))
-        return _unit(embed(ahead, "sphere") - embed(behind, "sphere"))
-    if len(space.shape) == 2 and min(space.shape) > 1:
-        axis = 0 if _X_DIMENSIONS.fullmatch(str(space.dims[0]).lower()) else 1
-        positions = embed(places, "sphere").reshape(*space.shape, 3)
-        return _unit(np.asarray(np.gradient(positions, axis=axis))).reshape(-1, 3)
-    warn(
-        "These winds are relative to a grid that the data no longer describe, so they are drawn "
-        "as if eastward and northward."
-    )
-    return _east(places)
+def _width(ax: Axes, text: str) -> float:
+    """In pixels."""
+    return Text(text=text, figure=ax.figure).get_window_extent().width
+
+
+def as_drawn(found: Vectors, space: Space, coords: Any) -> list[xr.DataArray]:
+    """The components along east and north on a map, and along the file's own axes otherwise."""
+    parts = found.u, found.v
+    if space.lon_lat() is not None:
+        try:
+            parts = found.east_and_north(coords)
+        except UnknownAngleError:
+            warn(
+                "These vectors are relative to a grid that the data no longer describe, so they "
+                "are drawn as if eastward and northward."
+            )
+    return [found.ds.assign({found.name: found.labelled(part)})[found.name] for part in parts]
 
 
 class Arrows:
     """Arrows on a canvas, about ``count`` along its longer side, scaled to ``fastest``."""
 
-    def __init__(self, canvas: Canvas, grid_relative: bool, count: int, fastest: float) -> None:
+    def __init__(self, canvas: Canvas, count: int, fastest: float) -> None:
         self.canvas, self.count, self.fastest = canvas, count, fastest
-        if canvas.projection is not None:
-            self.along = u_direction(canvas.space, canvas.places, grid_relative)
 
     def draw(self, ax: Any, u: Array, v: Array, **style: Any) -> Any:
         chosen = self._thinned(ax, np.isfinite(u) & np.isfinite(v))
@@ -72,14 +71,21 @@ class Arrows:
         return Axes.quiver(ax, *self.canvas.xy[chosen].T, *vectors.T, **defaults | style)
 
     def add_key(self, quiver: Any, units: str) -> None:
-        """A reference arrow in the lower left corner of the map."""
+        """A reference arrow above the right corner of the map."""
         ticks = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, self.fastest)
         speed = max(tick for tick in ticks if tick <= self.fastest)
         key = quiver.axes.quiverkey(
             quiver, 1.0, 1.0, speed, f"{speed:g} {units}".strip(), labelpos="W", labelsep=0.05
         )
         key.text.set_fontsize("small")
-        key.X, key.Y = 1 - 1.3 / self.count, 1 + 0.11 * quiver.figure.dpi / quiver.axes.bbox.height
+        ax, dpi = quiver.axes, quiver.figure.dpi
+        ax.apply_aspect()
+        key.X, key.Y = 1 - 1.3 / self.count, 1 + 0.11 * dpi / ax.bbox.height
+        # On a narrow map the title moves up a line. The slack allows for the layout still to come.
+        title = ax.get_title("left")
+        needed = _width(ax, title) + _width(ax, key.text.get_text()) + 0.6 * dpi
+        if title.strip() and needed > 0.85 * ax.bbox.width:
+            ax.set_title(title, fontsize="medium", loc="left", y=1.0, pad=20)
 
     def _thinned(self, ax: Any, valid: Array) -> Array:
         """The valid site nearest to the middle of each square of a lattice over the view."""
@@ -97,7 +103,7 @@ class Arrows:
         canvas = self.canvas
         if canvas.projection is None:
             return np.column_stack([u, v])
-        here, along = embed(canvas.places[sites], "sphere"), self.along[sites]
+        here, along = embed(canvas.places[sites], "sphere"), _east(canvas.places[sites])
         step = _STEP_KM * _unit(u[:, None] * along + v[:, None] * np.cross(_unit(here), along))
         forward = canvas.project(lon_lat(here + step)) - canvas.xy[sites]
         backward = canvas.xy[sites] - canvas.project(lon_lat(here - step))

@@ -81,6 +81,15 @@ def _blank_unusable(values: Array, name: Hashable) -> None:
     values[is_fill | np.isinf(values)] = np.nan
 
 
+def is_signed(values: Array) -> bool:
+    """Whether a field lies well to both sides of zero, and so suits a diverging scale.
+
+    A few frosty peaks, or rain a little below zero, would leave half of such a scale unused.
+    """
+    low, high = np.percentile(values, [2, 98])
+    return bool(min(-low, high) > 0.2 * max(-low, high))
+
+
 def make_panels(
     count: int,
     columns: int,

@@ -1,5 +1,6 @@
 """Labels made of a user's text, which Matplotlib must not read as mathematics."""
 
+import re
 import textwrap
 from collections.abc import Collection, Hashable
 from typing import Any
@@ -17,6 +18,29 @@ _HEMISPHERES = {
     for degrees in ("degree", "degrees")
     for joint, side in (("_", word), ("_", letters[0]), ("", letters[0]))
 }
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SYMBOLS = {
+    r"met(er|re)s?": "m",
+    r"sec(ond)?s?": "s",
+    r"kelvin": "K",
+    r"deg(rees?)?_?c(elsius)?|celsius": "°C",
+}
+_FACTOR = r"([A-Za-zµμ°_]+)(?:\*\*|\^)?(-?\d)?"
+
+
+def typeset(units: Any) -> str:
+    """Units as a journal prints them, such as m s⁻¹ for m/s. Any other text is left as it is."""
+    text = str(units).replace(" per ", "/")
+    if not re.fullmatch(rf"{_FACTOR}(( ?/ ?|[ .*]){_FACTOR})*", text) or re.search(r"/.*\w ", text):
+        return str(units)  # In "kg/m2 s" it is not clear what the stroke divides by.
+    factors = []
+    for stroke, name, written in re.findall(rf"(/?) ?{_FACTOR}", text):
+        if name.isupper() and len(name) > 1 and written.isdigit():  # CO2 is no square.
+            return str(units)
+        power = int(written or 1) * (-1 if stroke else 1)
+        name = next((s for word, s in _SYMBOLS.items() if re.fullmatch(word, name.lower())), name)
+        factors.append(name + (str(power).translate(_SUPERSCRIPTS) if power != 1 else ""))
+    return " ".join(factors)
 
 
 def plain(text: Any) -> str:
@@ -27,7 +51,7 @@ def plain(text: Any) -> str:
 def with_units(name: Any, units: Any, width: int = 48) -> str:
     """An axis label, "name [units]", wrapped to ``width`` letters."""
     lines = textwrap.wrap(str(name), width) or [""]
-    units = None if str(units) == "1" else units  # CF's way to say that there are none.
+    units = typeset(units) if units and str(units) != "1" else None  # "1" is CF's for none.
     if units and len(lines[-1]) + len(str(units)) + 3 > width:
         lines.append(f"[{units}]")
     elif units:
@@ -56,7 +80,7 @@ def value_text(coordinate: xr.DataArray) -> str:
         return f"{round(abs(angle), 4):g}°{_HEMISPHERES[units][angle < 0]}"
     # A float32 such as 0.1 has no eighth digit to show.
     shown = f"{float(str(value)):.8g}" if isinstance(value, np.floating) else value
-    return plain(f"{coordinate.name} = {shown} {'' if units == '1' else units}".strip())
+    return plain(f"{coordinate.name} = {shown} {'' if units == '1' else typeset(units)}".strip())
 
 
 def selection_title(array: xr.DataArray, skip: Collection[Hashable] = ()) -> str:
