@@ -291,6 +291,61 @@ class SpdeAccessor:
 
         return assign_wind_speed(self._dataset, u, v, name)
 
+    def assign_wind_components(
+        self,
+        u: Hashable | None = None,
+        v: Hashable | None = None,
+        *,
+        speed: Hashable | None = None,
+        direction: Hashable | None = None,
+        convention: Literal["from", "to"] | None = None,
+        grid_relative: bool | None = None,
+        names: tuple[str, str] = ("eastward_wind", "northward_wind"),
+        coords: Coords = None,
+    ) -> xr.Dataset:
+        """Return a copy with the east and north components of a wind, a current or a drift.
+
+        Parameters
+        ----------
+        u, v
+            Components, which may be staggered or run along the grid. Found by name if not given.
+        speed, direction
+            In place of components. The direction is clockwise from north.
+        convention
+            Whether the direction is where the flow comes ``"from"`` or goes ``"to"``. By default,
+            what the attributes say; failing that, winds come from and currents go to.
+        grid_relative
+            Whether the input is measured along the grid's axes. By default, its attributes say.
+        names
+            Those of the two new variables.
+        coords
+            Overrides for the detection of positions.
+        """
+        from xspde.labels.vectors import assign_wind_components, find_vectors
+
+        found = find_vectors(self._dataset, u, v, speed, direction, convention, grid_relative)
+        return assign_wind_components(found, names, coords)
+
+    def assign_wind_direction(
+        self,
+        u: Hashable | None = None,
+        v: Hashable | None = None,
+        *,
+        convention: Literal["from", "to"] = "from",
+        grid_relative: bool | None = None,
+        name: str | None = None,
+        coords: Coords = None,
+    ) -> xr.Dataset:
+        """Return a copy with ``wind_from_direction`` or ``wind_to_direction``, or else ``name``.
+
+        It is in degrees clockwise from true north, and NaN in a calm. The other arguments are as
+        in `assign_wind_components`.
+        """
+        from xspde.labels.vectors import assign_wind_direction, find_vectors
+
+        found = find_vectors(self._dataset, u, v, grid_relative=grid_relative)
+        return assign_wind_direction(found, convention, name, coords)
+
     @property
     def plot(self) -> "PlotMethods":
         """Maps of fields and plots of fits. Call it for a map, or use one of its methods."""

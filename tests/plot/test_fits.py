@@ -48,7 +48,7 @@ def test_parameters_over_time_with_bands(times):
     fit = made_up_fit(times)
     figure = fit.isel(time=[2, 0, 1]).spde.plot.parameters()
     figure.canvas.draw()
-    assert [ax.get_ylabel() for ax in figure.axes] == ["range [km]", "sigma [m/s]"]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["range [km]", "sigma [m s⁻¹]"]
     assert_allclose(figure.axes[0].lines[0].get_ydata(), [100, 200, 300], rtol=1e-3)
     band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose([band.min(), band.max()], [100 / 1.48, 300 * 1.48], rtol=1e-2)

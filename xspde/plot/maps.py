@@ -13,12 +13,12 @@ from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.space import Space, as_dataset, find_space
-from xspde.labels.wind import OTHER_GRID, find_wind
-from xspde.plot.arrows import Arrows
+from xspde.labels.vectors import find_vectors
+from xspde.plot.arrows import Arrows, as_drawn
 from xspde.plot.canvas import Canvas
 from xspde.plot.cells import Cells
-from xspde.plot.panels import Slices, has_bar_below, make_panels, set_titles, slices_of
-from xspde.plot.text import label, plain, with_units
+from xspde.plot.panels import Slices, has_bar_below, is_signed, make_panels, set_titles, slices_of
+from xspde.plot.text import label, plain, typeset, with_units
 
 _FACETS = ("col", "row", "col_wrap")
 # Light enough at the top for black arrows and coastlines.
@@ -64,36 +64,32 @@ def wind(
 ) -> Any:
     if arrows < 1:
         raise ValueError(f"arrows= is the number of arrows across the map, not {arrows!r}.")
-    found = find_wind(ds, u, v)
-    if grid := ds[found.u].attrs.get(OTHER_GRID):
-        raise ValueError(
-            f"These winds run along the axes of another grid ({grid}), so their arrows would point "
-            "the wrong way. Map them on that grid, or turn them to east and north before fitting."
-        )
-    space = find_space(ds, found.u, coords)
+    stated = _take(options, ("speed", "direction", "convention", "grid_relative"))
+    found = find_vectors(ds, u, v, **stated)
+    space = find_space(found.as_dataset(), found.name, coords)
     if space.pair.y is None:
         raise ValueError("Wind vectors need two horizontal coordinates: name them with coords=.")
     facets = _take(options, _FACETS)
-    us, vs = (slices_of(ds[name], space, **facets) for name in (found.u, found.v))
+    us, vs = (slices_of(part, space, **facets) for part in as_drawn(found, space, coords))
     speed = replace(us, values=np.hypot(us.values, vs.values))
-    units = ds[found.u].attrs.get("units", "")
     general = ("projection", "ax", "figsize", "cmap", "norm", "vmin", "vmax", "robust")
     shading = _take(options, (*general, "add_colorbar"))
     shading.setdefault("cmap", _SPEED_COLOURS)
     if "norm" not in shading:
         shading.setdefault("vmin", 0.0)
-    drawn = _draw([space], speed, with_units("Wind speed", units), keyed=True, **shading)
+    bar_label = with_units(f"{found.quantity.noun.capitalize()} speed", found.units)
+    drawn = _draw([space], speed, bar_label, keyed=True, **shading)
 
     moving = speed.values[speed.values > 0]
     fastest = np.percentile(moving, 98) if moving.size else 1.0
     count = max(1, round(arrows / speed.columns**0.4))
-    pen = Arrows(drawn.canvas, found.grid_relative, count, fastest)
+    pen = Arrows(drawn.canvas, count, fastest)
     quivers = [
         pen.draw(ax, *components, **options)
         for ax, *components in zip(drawn.axes, us.values, vs.values, strict=True)
     ]
     if keyed := [quiver for quiver in quivers[speed.columns - 1 :] if quiver.N]:
-        pen.add_key(keyed[0], plain(units))
+        pen.add_key(keyed[0], plain(typeset(found.units)))
     return _result(quivers, speed)
 
 
@@ -244,9 +240,7 @@ def _colours(panels: Sequence[Array] | Array, style: dict[str, Any]) -> tuple[di
             )
         norm.autoscale_None(values)
     else:
-        # Rain a little below zero is no reason for a diverging scale.
-        is_signed = min(-low, high) > 0.1 * max(-low, high)
-        if is_signed and vmin is None and vmax is None:
+        if is_signed(values) and vmin is None and vmax is None:
             low, high = -max(-low, high), max(-low, high)
         norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
         if cmap is None and norm.vmin == -norm.vmax != 0:  # type: ignore[operator]

@@ -47,9 +47,11 @@ class PlotMethods:
     def wind(
         self, u: Hashable | None = None, v: Hashable | None = None, **options: Any
     ) -> "Artist":
-        """Map wind vectors over the wind speed, turning grid-relative ones to their true bearing.
+        """Map a wind, a current or a drift as arrows over its speed, at their true bearing.
 
-        ``arrows=`` is the number of arrows along the longer side of the map.
+        ``arrows=`` is the number of arrows along the longer side of the map. ``speed=``,
+        ``direction=``, ``convention=`` and ``grid_relative=`` are as in ``assign_wind_components``:
+        give ``grid_relative=False`` for components that you have already turned.
         """
         from xspde.plot import maps
 
