@@ -1,6 +1,6 @@
 """The latent field and the mean's coefficients, given the other parameters.
 
-Every likelihood is brought to a weighted Gaussian one. For the others that is Laplace's method
+Every likelihood is brought to a weighted Gaussian one. For a `Response` that is Laplace's method
 (Guerra 2022, sections 5.2 and 5.3): Newton's iteration on Gaussian pseudo-observations.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 from xspde._types import Array
 from xspde.inference.likelihoods import Response
 from xspde.inference.linear_mean import InterceptPrior, Linear, Regression, Terms, summed
+from xspde.inference.parameters import Values
 from xspde.matern.fields import Field
 from xspde.matern.observations import Batch
 
@@ -104,8 +105,9 @@ class Laplace:
             response.start(y, companion) if y.size else y for y, companion in self._observed
         ]
 
-    def at_mode(self, field: Field, shape: float) -> tuple[Regression, float]:
+    def regression(self, field: Field, values: Values) -> tuple[Regression, float]:
         """Their regression, and what its log likelihood lacks of the Laplace one."""
+        shape = values.get("shape", 1.0)
         self._etas, pseudo_observations, sums, _ = self._newton(
             field, self._etas, self._slopes(shape)
         )
@@ -120,12 +122,13 @@ class Laplace:
             excess -= (np.log(weights / (2 * math.pi)) - weights * misses**2).sum() / 2
         return Regression(summed(sums), self._prior), excess
 
-    def corrected(self, field: Field, shape: float) -> tuple[list[Batch], Linear]:
+    def corrected(self, field: Field, values: Values) -> tuple[list[Batch], Linear]:
         """Pseudo-observations that give Laplace's covariance, and the mean that is best for it.
 
         A skewed likelihood puts the mean off the mode. The variational mean makes the *expected*
         gradient zero, as in R-INLA's default correction.
         """
+        shape = values.get("shape", 1.0)
         self._etas, pseudo_observations, _, linear = self._newton(
             field, self._etas, self._slopes(shape)
         )

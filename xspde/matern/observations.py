@@ -11,7 +11,7 @@ from xspde.inference.screening import screen
 from xspde.matern.fields import MeshedModel
 from xspde.matern.pools import Pool
 from xspde.matern.terms import has_common_noise
-from xspde.models.likelihoods import Binomial, Gaussian, Poisson
+from xspde.models.likelihoods import ADDITIVE, Binomial, Gaussian, Poisson
 from xspde.status import Status
 
 # A known noise sd is raised to this share of the data's spread, which double precision can carry.
@@ -22,7 +22,7 @@ _LEAST_NOISE = 1e-6
 class Batch:
     """Slices with the same missing values and the same noise, with zeros where they are missing.
 
-    Gaussian ``data`` are less the ``offset``, and their noise precision goes as ``weights``.
+    With additive noise, ``data`` are less the ``offset``. Their precision goes as ``weights``.
     """
 
     observed: Array
@@ -73,6 +73,7 @@ def batches(meshed: MeshedModel, pool: Pool, values: Array, companion: Array) ->
     """Of the slices that `possible_values` gave. ``pool`` lays out the mean."""
     likelihood = meshed.problem.spec.likelihood
     is_gaussian = isinstance(likelihood, Gaussian)
+    offset = pool.mean.offset if isinstance(likelihood, ADDITIVE) else 0
     groups = defaultdict(list)
     for index, row in enumerate(values):
         missing = np.isnan(row)
@@ -84,7 +85,7 @@ def batches(meshed: MeshedModel, pool: Pool, values: Array, companion: Array) ->
         observed = ~np.isnan(values[members[0]])
         own = pool.covariates if len(pool.covariates) == 1 else pool.covariates[members]
         design = np.where(observed, [pool.mean.design(one) for one in own], 0.0)
-        data = np.where(observed, values[members] - (pool.mean.offset if is_gaussian else 0), 0.0)
+        data = np.where(observed, values[members] - offset, 0.0)
         given, weights = np.where(observed, companion[members[0]], 1.0), None
         if is_gaussian and not has_common_noise(likelihood):
             least = _LEAST_NOISE * (np.abs(data).max() or given[observed].max(initial=0) or 1.0)

@@ -10,13 +10,14 @@ from xspde._types import Array
 from xspde.inference.linear_mean import Linear, Regression
 from xspde.inference.parameters import Values
 from xspde.inference.scores import ROWS, normal_scores
+from xspde.inference.student import StudentNoise
+from xspde.matern.approximations import approximation
 from xspde.matern.conditional import SlicePosterior
 from xspde.matern.hyperparameters import noise_variance
-from xspde.matern.latent import FactoredBatch, Laplace
+from xspde.matern.latent import FactoredBatch
 from xspde.matern.observations import Batch
+from xspde.matern.robust import LEAST_NOISE
 
-# Leaving one out divides by the noise, so it is at least this share of the finest-scale variance.
-_LEAST_NOISE = 1e-4
 _DRAWS, _SITES_AT_ONCE = 1000, 2000
 
 
@@ -59,6 +60,26 @@ def held_out(slice_: SlicePosterior, folds: Array | None, is_pooled: bool, level
     return result
 
 
+def fill_copies(slice_: SlicePosterior, values: Array, rows: Array) -> Array:
+    """An exact copy of an observation, which `possible_values` dropped, gets that one's rows."""
+    obs_operator, observed = slice_.meshed.obs_operator, slice_.batch.observed
+    if obs_operator.is_one_to_one or obs_operator.sites.rectilinear:
+        return rows
+    order = np.lexsort((~observed, values, obs_operator.position))
+    is_copy = (np.diff(obs_operator.position[order]) == 0) & (np.diff(values[order]) == 0)
+    is_copy = np.append(False, is_copy) & ~observed[order]
+    original = np.maximum.accumulate(np.where(is_copy, 0, np.arange(order.size)))
+    rows[..., order] = rows[..., order[original]]
+    return rows
+
+
+def with_weights(slice_: SlicePosterior, values: Array, rows: Array, wanted: int) -> Array:
+    """The ``rows`` and, if one more is ``wanted``, the weight of each of the ``values``."""
+    if wanted == len(rows):
+        return rows
+    return np.vstack([rows, fill_copies(slice_, values, slice_.weights())])
+
+
 def central_values(slice_: SlicePosterior) -> Values:
     weights, central = np.array([point.weight for point in slice_.points]), {}
     for name in slice_.points[0].values:
@@ -79,6 +100,7 @@ class _Validator:
         self._batch, self._response = batch, slice_.response
         values, spec = central_values(slice_), slice_.meshed.problem.spec
         self._field, self._shape = slice_.meshed.field(values), values.get("shape", 1.0)
+        self._meshed, self._values = slice_.meshed, values
         self._prior = slice_.pool.mean.prior(spec.model.intercept, spec.method)
         self._shared = None
         if is_pooled:
@@ -88,9 +110,8 @@ class _Validator:
         self._noise = noise_variance(values, self._finest)
 
     def condition(self, batch: Batch, least_noise: float = 0.0) -> tuple[FactoredBatch, Linear]:
-        if self._response is not None:
-            laplace = Laplace(self._response, [batch], self._prior, self._shared)
-            pseudo_observations, linear = laplace.corrected(self._field, self._shape)
+        if (method := approximation(self._meshed, [batch], self._prior, self._shared)) is not None:
+            pseudo_observations, linear = method.corrected(self._field, self._values)
             return FactoredBatch(self._field, pseudo_observations[0], 1.0), linear
         noise = max(self._noise, least_noise) if batch.weights is None else self._noise
         if batch.weights is not None and least_noise:
@@ -102,7 +123,7 @@ class _Validator:
 
     def each_from_the_rest(self) -> tuple[Array, Array]:
         """Each observation's own Gaussian factor is divided out of the posterior of its eta."""
-        part, linear = self.condition(self._batch, _LEAST_NOISE * self._finest)
+        part, linear = self.condition(self._batch, LEAST_NOISE * self._finest)
         batch = part.batch
         mean, variance = part.moments(batch.design[0], linear)
         noise = part.noise / (1.0 if batch.weights is None else batch.weights)
@@ -113,6 +134,9 @@ class _Validator:
     def scores(self, sites: Array, mean: Array, variance: Array, level: float) -> Array:
         batch = self._batch
         y, companion = batch.data[0, sites], batch.companion[sites]
+        if "df" in self._values:
+            student = StudentNoise(self._values["noise_sd"], self._values["df"])
+            return student.scores(y + batch.offset, mean, variance, level)
         if self._response is None:
             noise = self._noise / (1.0 if batch.weights is None else batch.weights[sites])
             return normal_scores(y + batch.offset, mean, np.sqrt(variance + noise), level)

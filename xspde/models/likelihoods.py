@@ -41,6 +41,33 @@ class Gaussian(Likelihood):
 
 
 @dataclass(frozen=True)
+class StudentT(Likelihood):
+    """Observations are the field plus heavy-tailed noise, so that gross errors are discounted.
+
+    Predictions at the data's own places, and cross-validation, add ``name_weight``: about 1 for an
+    ordinary value, and near 0 for one that was discounted.
+
+    Parameters
+    ----------
+    noise_sd
+        The scale of the t distribution, which is about the sd of the ordinary errors, in the
+        variable's units. A number above 0 fixes it, a prior estimates it, and None estimates it
+        under a weak default.
+    df
+        The degrees of freedom, from 1 to 100: the fewer, the heavier the tails. A prior or None
+        estimates them.
+    """
+
+    noise_sd: Parameter = None
+    df: Parameter = 4.0
+
+    PARAMETERS: ClassVar = {
+        "noise_sd": ParameterInfo("scale of the noise", "{field}"),
+        "df": ParameterInfo("degrees of freedom of the noise", "1", 1.0, 100.0, closed=True),
+    }
+
+
+@dataclass(frozen=True)
 class Poisson(Likelihood):
     """Counts with the mean ``exposure * exp(field)``. Predictions are of the rate, exp(field).
 
@@ -101,6 +128,10 @@ class Gamma(Likelihood):
     shape: Parameter = None
 
     PARAMETERS: ClassVar = {"shape": ParameterInfo("shape of the Gamma likelihood")}
+
+
+# Under these, the field is in the units of the data.
+ADDITIVE = (Gaussian, StudentT)
 
 
 def _refuse_array(owner: Likelihood, field: str) -> None:
