@@ -11,6 +11,7 @@ HOURLY_FILES = ("era5_guiana_hourly_newcds.nc", "era5_antarctic_hourly_newcds.nc
 
 if __name__ == "__main__":
     runs = [[name] for name in SIMULATED]
+    runs += [["outliers"]]
     runs += [["smoothing_skill", DATA / file] for file in HOURLY_FILES if DATA.is_dir()]
     for name, *arguments in runs:
         print(f"\n== {name}", flush=True)

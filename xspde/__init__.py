@@ -5,7 +5,7 @@ from xspde import priors, tutorial
 from xspde.geometry.mesh import Mesh
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.heat import Heat
-from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson
+from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson, StudentT
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
 from xspde.models.symbols import Evolution, SpaceTimeMarkov, Stein, Symbol
@@ -24,6 +24,7 @@ __all__ = [
     "RandomWalk2",
     "SpaceTimeMarkov",
     "Stein",
+    "StudentT",
     "Symbol",
     "XspdeWarning",
     "priors",

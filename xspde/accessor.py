@@ -63,7 +63,7 @@ class SpdeAccessor:
         model
             The latent field. It is fitted apart along each dimension that it does not span.
         likelihood
-            How the observations depend on the field.
+            How the observations depend on the field. `StudentT` discounts gross errors.
         covariates
             Names of variables or coordinates that enter the mean linearly.
         pool

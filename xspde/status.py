@@ -19,6 +19,7 @@ class Status(IntEnum):
     COLLINEAR_COVARIATES = 8
     OUTSIDE_SUPPORT = 9
     INSIDE_BARRIER = 10
+    GROSS_OUTLIERS = 14
 
 
 EXPLANATIONS = {
@@ -49,6 +50,10 @@ EXPLANATIONS = {
     Status.INSIDE_BARRIER: (
         "nearly all the data lie inside the barrier, where the range is a tenth of that reported: "
         "the mask should be true where the field cannot pass"
+    ),
+    Status.GROSS_OUTLIERS: (
+        "values far from all their neighbours were kept, and distort the result. Check them; then "
+        "mask them with .where(), or fit a Matern with likelihood=xspde.StudentT()"
     ),
     Status.OUTSIDE_SUPPORT: (
         "a value is impossible under the likelihood, and its slice was left out. Gamma needs "

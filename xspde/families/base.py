@@ -205,6 +205,12 @@ class Family(ABC):
         """What is predicted for one field, components first, as arrays to label results like."""
         return [data[name] for name in names]
 
+    @property
+    def discounts(self) -> bool:
+        """Whether "cross_validate", and "predict" at the data's places, take one more row, of the
+        weight that each value had."""
+        return False
+
     def elements(self, data: xr.Dataset) -> Elements:
         """The mesh of a fit, for a family that supports "mesh"."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ from xspde.execution.report import StatusReport
 from xspde.execution.seeds import KEY, slice_keys
 from xspde.execution.slices import Arrays, Input, Job, map_slices
 from xspde.families.base import ROW, Family, Target, Task
+from xspde.families.outliers import OutlierCheck
 from xspde.inference.posterior import Posterior
 from xspde.inference.screening import final_status, screen, worst_flaw
 from xspde.labels.places import COVARIATE, Places, Sizes, covariates_of, stack_variables
@@ -104,8 +105,10 @@ class BlockFamily(Family):
     def map_fit(self, data: xr.Dataset, report: StatusReport) -> list[dict[str, xr.Variable]]:
         loop = self._loop(data)
         pooled = {dim: loop.pop(dim) for dim in list(loop) if dim in self.recipe.options["pool"]}
-        function = partial(self._fit, self.prepare(data, self.places, "fit"))
         inputs = self._data(data, pooled) | self.own_inputs(data, pooled, None)
+        check = OutlierCheck(self, data, inputs, loop, pooled, report)
+        function = partial(self._fit, self.prepare(data, self.places, "fit"), check)
+        inputs |= check.inputs
         job = self._job("fit", function, self.fit_parts(), math.prod(pooled.values()), 0, report)
         parts = map_slices(job, inputs, loop)
         return [{key: part[i] for key, part in parts.items()} for i in range(loop[FIELD])]
@@ -138,7 +141,9 @@ class BlockFamily(Family):
             own = [dim for dim in self.fit_parts().get(key, ()) if dim in stored.dims]
             inputs[key] = stored, [{dim: stored.sizes[dim]} for dim in own]
         sizes = {ROW: task.rows, COMPONENT: len(self.outputs(data, self.fields[0]))} | places.sizes
-        function = partial(self._condition, prepared, replace(task, inputs={}), sizes)
+        check = OutlierCheck(self, data, inputs, loop, {}, report)
+        inputs |= check.inputs
+        function = partial(self._condition, prepared, check, replace(task, inputs={}), sizes)
         job = self._job(task.verb, function, {"rows": sizes}, 1, math.prod(sizes.values()), report)
         return _by_output(map_slices(job, inputs, loop)["rows"])
 
@@ -198,19 +203,21 @@ class BlockFamily(Family):
         screened = block | {"values": values.reshape(shape), "covariates": covariates}
         return screened, np.where(flaw, flaw, ignored)
 
-    def _fit(self, prepared: Any, block: Arrays) -> Arrays:
+    def _fit(self, prepared: Any, check: OutlierCheck, block: Arrays) -> Arrays:
         block, flaw = self._screened(block)
         found = dict(self.fit_block(block, prepared))
-        return found | {"status": final_status(found["status"], flaw)}
+        return found | {"status": check.status(block, final_status(found["status"], flaw))}
 
-    def _condition(self, prepared: Any, task: Task, sizes: Sizes, block: Arrays) -> Arrays:
+    def _condition(
+        self, prepared: Any, check: OutlierCheck, task: Task, sizes: Sizes, block: Arrays
+    ) -> Arrays:
         block, flaw = self._screened(block)
         block["target_covariates"] = screen(block["target_covariates"])[0]
         out = np.full((len(flaw), task.rows, math.prod(sizes.values()) // task.rows), np.nan)
         status = self.condition_block(block, prepared, task, out)
         out[flaw == Status.INFINITE_VALUES] = np.nan
         status = np.where(np.isin(block["status"], _UNFITTED), block["status"], status)
-        return {"rows": out, "status": final_status(status, flaw)}
+        return {"rows": out, "status": check.status(block, final_status(status, flaw))}
 
     def _simulate(self, prepared: Any, values: dict[str, float], block: Arrays) -> Arrays:
         return {"draws": self.simulate_block(block, prepared, values)}

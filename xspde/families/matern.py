@@ -28,7 +28,7 @@ from xspde.matern.shared_factors import fit as shared_fit
 from xspde.matern.shared_factors import predict as shared_predict
 from xspde.matern.shared_factors.results import DESIGN_POINTS
 from xspde.models.base import ParameterInfo
-from xspde.models.likelihoods import Binomial, Gaussian, Poisson
+from xspde.models.likelihoods import ADDITIVE, Binomial, Gaussian, Poisson, StudentT
 from xspde.progress import advance
 from xspde.status import Status
 
@@ -63,13 +63,17 @@ class MaternFamily(BlockFamily):
     def shares_factors(self) -> bool:
         return terms.shares_factors(self.model, self.recipe.likelihood, self.recipe.method)
 
+    @property
+    def discounts(self) -> bool:
+        return isinstance(self.recipe.likelihood, StudentT)
+
     def slices_in_task(self, verb: str) -> int | None:
         return None if self.shares_factors and verb in ("fit", "predict") else _UNSHARED_SLICES
 
     def parameters(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
         # Under another likelihood the field is a log or a log odds.
-        is_gaussian = isinstance(self.recipe.likelihood, Gaussian)
-        return super().parameters(field_units if is_gaussian else "1")
+        is_additive = isinstance(self.recipe.likelihood, ADDITIVE)
+        return super().parameters(field_units if is_additive else "1")
 
     def undeclared(self, name: str) -> ParameterInfo:
         of, _, covariate = name.partition("_beta_")
@@ -178,7 +182,7 @@ class MaternFamily(BlockFamily):
     ) -> Array:
         options = task.options
         if task.verb == "predict":
-            return one.mean_and_sd()
+            return validation.with_weights(one, given["values"][0], one.mean_and_sd(), task.rows)
         if task.verb == "sample":
             return one.sample(rng, task.rows)
         if task.verb == "exceedance":
@@ -186,7 +190,9 @@ class MaternFamily(BlockFamily):
         folds = given.get("folds")
         if isinstance(options["blocks"], int):
             folds = spatial_blocks(self.space.sites, one.batch.observed, options["blocks"])
-        return validation.held_out(one, folds, bool(self.recipe.options["pool"]), options["level"])
+        rows = validation.held_out(one, folds, bool(self.recipe.options["pool"]), options["level"])
+        validation.fill_copies(one, given["values"][0], rows[:2])  # each is scored only once
+        return validation.with_weights(one, given["values"][0], rows, task.rows)
 
     def simulate_block(
         self, block: Arrays, problem: SpatialProblem, values: dict[str, float]

@@ -13,7 +13,7 @@ from xspde.geometry.mesh import Mesh
 from xspde.inference.summaries import PROBABILITIES, STATISTICS
 from xspde.labels import conventions as cf
 from xspde.models.base import Likelihood, Model, ParameterInfo, from_text, to_text
-from xspde.models.likelihoods import Gaussian
+from xspde.models.likelihoods import ADDITIVE
 from xspde.status import Status
 
 FORMAT_VERSION = 1
@@ -215,7 +215,7 @@ def _recipe(model: str, likelihood: str, options: str) -> Recipe:
 
 def summary_table(fit: xr.Dataset) -> pd.DataFrame:
     """One row for each parameter of each slice, with its statistics, units and status."""
-    is_gaussian = isinstance(check_fit(fit).likelihood, Gaussian)
+    is_additive = isinstance(check_fit(fit).likelihood, ADDITIVE)
     loaded = fit[["posterior", "status"]].compute()
     posterior = loaded["posterior"].transpose(..., "parameter", "statistic")
     rows = posterior.isel(statistic=0, drop=True)
@@ -225,7 +225,7 @@ def summary_table(fit: xr.Dataset) -> pd.DataFrame:
         columns=list(posterior["statistic"].values),
     )
     units = xr.DataArray(
-        [_units_of(fit, str(name), is_gaussian) for name in rows["parameter"].values],
+        [_units_of(fit, str(name), is_additive) for name in rows["parameter"].values],
         dims="parameter",
     )
     units = units.where(units != FIELD_UNITS, fit["variable_units"])
@@ -236,8 +236,8 @@ def summary_table(fit: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _units_of(fit: xr.Dataset, parameter: str, is_gaussian: bool) -> str:
-    if parameter in ("sigma", "noise_sd", "intercept") and is_gaussian:
+def _units_of(fit: xr.Dataset, parameter: str, is_additive: bool) -> str:
+    if parameter in ("sigma", "noise_sd", "intercept") and is_additive:
         return fit[parameter].attrs.get("units", FIELD_UNITS)
     return fit[parameter].attrs.get("units", "") if parameter in fit else ""
 

@@ -12,12 +12,14 @@ from xspde.inference.likelihoods import response_of
 from xspde.inference.linear_mean import Linear, LinearMean
 from xspde.inference.parameters import Values
 from xspde.matern import terms
+from xspde.matern.approximations import approximation
 from xspde.matern.fields import CovarianceCovariates, MeshedModel
 from xspde.matern.hyperparameters import noise_variance
-from xspde.matern.latent import FactoredBatch, Laplace
+from xspde.matern.latent import FactoredBatch
 from xspde.matern.observations import Batch, batches, possible_values
 from xspde.matern.pools import Pool
 from xspde.matern.problem import SpatialProblem
+from xspde.matern.robust import ExpectationPropagation
 from xspde.matern.shared_factors.predict import Fitted
 from xspde.models.base import fixed
 from xspde.status import Status
@@ -42,6 +44,8 @@ class SlicePosterior:
         self.meshed, self.pool, self.batch, self.points = meshed, pool, batch, points
         self.response, self._design = response_of(meshed.problem.spec.likelihood), design
         self.is_constant = points[0].values["sigma"] == 0
+        self._robust: ExpectationPropagation | None = None
+        self._weights: dict[int, Array] = {}
 
     def components(self) -> Iterator[tuple[float, Array, Array]]:
         """Each point's weight, and the mean and variance of eta at the targets."""
@@ -61,6 +65,12 @@ class SlicePosterior:
             weights.append(weight), means.append(mean), variances.append(variance)  # type: ignore[func-returns-value]
         centre = np.dot(weights, means)
         return np.array([centre, np.sqrt(np.dot(weights, variances + (means - centre) ** 2))])
+
+    def weights(self) -> Array:
+        """How much each site's value counts under `StudentT`."""
+        for point in self.points if not (self._weights or self.is_constant) else ():
+            self._conditioning(point)
+        return sum(self._weights.values(), np.where(self.batch.observed, self.is_constant, np.nan))
 
     def draws(self, rng: np.random.Generator, count: int, most: int) -> Iterator[Array]:
         """Draws of eta, at ``most`` so many at a time, in the order of the design's points."""
@@ -101,11 +111,16 @@ class SlicePosterior:
 
     def _conditioning(self, point: Point) -> FactoredBatch:
         batch, values = self.batch, point.values
-        if self.response is not None:
-            laplace = Laplace(self.response, [batch], linear=point.linear)
-            batch = laplace.corrected(self.meshed.field(values), values.get("shape", 1.0))[0][0]
         field = self.meshed.field(values, at_targets=True)
-        return FactoredBatch(field, batch, noise_variance(values, field.floor * field.scale**2))
+        method = self._robust or approximation(self.meshed, [batch], linear=point.linear)
+        if method is None:
+            return FactoredBatch(field, batch, noise_variance(values, field.floor * field.scale**2))
+        if isinstance(method, ExpectationPropagation):
+            self._robust, method.given = method, point.linear
+        batch = method.corrected(self.meshed.field(values), values)[0][0]
+        if self._robust is not None:
+            self._weights[id(point)] = point.weight * self._robust.weights[0]
+        return FactoredBatch(field, batch, 1.0)
 
 
 def conditionals(

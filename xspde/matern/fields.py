@@ -75,8 +75,8 @@ class MeshedModel:
         self.problem, self.shaping, self.model = problem, shaping, problem.spec.model
         self._plain = problem.engines(level)
         self.obs_operator = self._plain.obs_operator
-        # Then every prediction has the one precision, whose terms are worth keeping.
-        self._is_plain = problem.predicts and terms.has_plain_operator(self.model)
+        # Then every field has the one precision, whose terms are worth keeping.
+        self._is_plain = terms.has_plain_operator(self.model)
         self._is_plain &= isinstance(self.model.smoothness, float)
         self.elements = self.obs_operator.precision.elements
         self._patterns = self.obs_operator.precision.patterns.setdefault("general", {})

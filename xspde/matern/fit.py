@@ -13,9 +13,10 @@ from xspde.inference.screening import is_collinear
 from xspde.inference.summaries import MEDIAN, point_summary, summarise
 from xspde.inference.surrogate import Surrogate
 from xspde.matern import terms
+from xspde.matern.approximations import approximation, as_gaussian, without_outliers
 from xspde.matern.fields import CovarianceCovariates, MeshedModel
 from xspde.matern.hyperparameters import Hyperparameters, noise_variance
-from xspde.matern.latent import Laplace, regression_of
+from xspde.matern.latent import regression_of
 from xspde.matern.observations import Batch, batches, possible_values
 from xspde.matern.pools import Pool
 from xspde.matern.problem import SpatialProblem, Spec, stated
@@ -59,7 +60,8 @@ def fit_block(
             prepared[number] = pool, data
     advance(len(values) - len(prepared))
     with uncounted():
-        starts = guesses(problem, [pool for pool, _ in prepared.values()], _fit_stationary)
+        pools = [pool for pool, _ in prepared.values()]
+        starts = guesses(as_gaussian(problem), pools, _fit_stationary)
     for (number, (pool, data)), guess in zip(prepared.items(), starts, strict=True):
         try:
             with np.errstate(all="ignore"):
@@ -94,6 +96,7 @@ def _prepare(
         if np.ptp(rates := values[seen] / companion[seen]) == 0:
             working[seen] = response.link(rates).clip(-700, 700)
     spare = max(len(free), 3) if free else 0
+    working = without_outliers(meshed.problem, working, covariates)
     pool = Pool.of(working, covariates, fixed(spec.model.intercept), spare)
     # With no events at all, the intercept has no finite mode.
     is_extreme = response is not None and seen.sum() > spare and (abs(working[seen]) == 700).all()
@@ -123,7 +126,7 @@ class _PoolFit:
         self._is_bayesian = spec.method != "ml"
         self._prior = pool.mean.prior(spec.model.intercept, spec.method)
         response = response_of(spec.likelihood)
-        self._laplace = Laplace(response, data, self._prior) if response else None
+        self._approximation = approximation(meshed, data, self._prior)
         spread = 1.0 if response else pool.mean.scale
         self._names = terms.parameter_names(
             spec.model, spec.likelihood, range(pool.mean.centres.size)
@@ -209,10 +212,10 @@ class _PoolFit:
         sds = np.sqrt(linear.covariance.diagonal())
         self._mixing = np.linalg.cholesky(linear.covariance / np.outer(sds, sds))
         self._shift = np.zeros_like(sds)
-        if self._laplace is not None:
+        if self._approximation is not None:
             values = _numbers(self._hyper.values(mode))
-            field, shape = self._meshed_model.field(values), values.get("shape", 1.0)
-            self._shift = self._laplace.corrected(field, shape)[1].mean - linear.mean
+            field = self._meshed_model.field(values)
+            self._shift = self._approximation.corrected(field, values)[1].mean - linear.mean
         return outputs
 
     def _evaluate(self, x: Array) -> Array:
@@ -226,11 +229,11 @@ class _PoolFit:
         hyper = self._hyper
         values = _numbers(hyper.values(x))
         field, excess = self._meshed_model.field(values), 0.0
-        if self._laplace is None:
+        if self._approximation is None:
             noise = noise_variance(values, values["fine_scale_sd"] ** 2)
             regression = regression_of(field, self._data, noise, self._prior)
         else:
-            regression, excess = self._laplace.at_mode(field, values.get("shape", 1.0))
+            regression, excess = self._approximation.regression(field, values)
         log_scale, log_fine_sd, step = math.log(field.scale), np.zeros(1), 1.0
         if hyper.integrates_scale:
             freedom = regression.count - self._is_bayesian * regression.size

@@ -16,12 +16,14 @@ from xspde.matern.problem import stated
 from xspde.matern.shared_factors.density import NO_NOISE
 from xspde.matern.shared_factors.search import LONGEST_RANGE
 from xspde.models.base import Parameter, Prior, fixed
+from xspde.models.likelihoods import StudentT
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_ANISOTROPY, MOST_SMOOTHNESS
 
 _DEFAULTS = {
     "smoothness": priors.LogNormal(1.0, 1.0),
     "anisotropy": priors.LogNormal(1.0, 1.0),
     "shape": priors.LogNormal(10.0, 3.0),
+    "df": priors.LogNormal(4.0, 1.0),
     "direction": priors.Uniform(-90, 90),
 }
 # The least noise variance that is searched, as a share of the field's on the finest scale.
@@ -51,6 +53,7 @@ class Hyperparameters:
             defaults[name] = priors.Normal(0, 1 / (sd or 1))
         self._priors: dict[str, Any] = {name: given[name] or defaults[name] for name in self._free}
         self.integrates_scale = given["sigma"] is None and given.get("noise_sd", 1) in (None, 0)
+        self.integrates_scale &= "df" not in given
 
         self.axes: dict[str, tuple[float, float]] = {}
         self._add("range", *((shortest, LONGEST_RANGE * problem.diameter) * (not given["range"])))
@@ -63,7 +66,10 @@ class Hyperparameters:
             self._add("sigma")
         elif "sigma" in self._free and not self.integrates_scale:
             self.axes["log_fine_scale_sd"] = math.log(1e-9 * spread), math.log(100 * spread)
-        if "noise_sd" in self._free and isinstance(self._priors["noise_sd"], priors.PCSd):
+        if "df" in given:  # any outlier rules out no noise at all
+            self._add("noise_sd", 1e-9 * spread, 100 * spread)
+            self._add("df", StudentT.PARAMETERS["df"].low, StudentT.PARAMETERS["df"].high)
+        elif "noise_sd" in self._free and isinstance(self._priors["noise_sd"], priors.PCSd):
             self.axes["noise"] = _LEAST_NOISE, 50.0
         else:
             self._add("noise_sd")
@@ -110,7 +116,9 @@ class Hyperparameters:
             "log_fine_scale_sd": log_fine_scale_sd,
             "noise": math.log1p(guess["noise_sd"] ** 2 / math.exp(2 * log_fine_scale_sd)),
         }
-        wanted |= {"anisotropy": 0.5}
+        wanted |= {"anisotropy": 0.5, "df": math.log(4)}
+        if "df" in self._stated:  # outliers keep the scale from falling far below the field's own
+            wanted["noise_sd"] = max(wanted["noise_sd"] - 0.15, log_fine_scale_sd + 0.2)
         for name, prior in self._priors.items():
             if isinstance(prior, priors.Normal) and (unit := self._unit(name)) is not None:
                 wanted[name] = prior.mean * unit
@@ -149,7 +157,7 @@ class Hyperparameters:
             return prior.log_density(value, value / values["scale"]) + np.log(value)
         table = prior_terms(prior, self._place[0])
         total = _log_prior(table, np.log(value))
-        if name in ("smoothness", "anisotropy"):  # its bounds cut the prior
+        if name in ("smoothness", "anisotropy", "df"):  # its bounds cut the prior
             logs = np.linspace(*self.axes[name], 401)
             total = (
                 total - np.logaddexp.reduce(_log_prior(table, logs)) - math.log(logs[1] - logs[0])

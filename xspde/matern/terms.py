@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 
 from xspde.models.base import Likelihood, Parameter
-from xspde.models.likelihoods import Gamma, Gaussian
+from xspde.models.likelihoods import Gamma, Gaussian, StudentT
 from xspde.models.matern import Matern
 from xspde.priors import Uniform
 
@@ -38,6 +38,7 @@ def shares_factors(model: Matern, likelihood: Likelihood, method: str) -> bool:
 def covariance_names(model: Matern, likelihood: Likelihood) -> list[str]:
     names = ["range", "sigma", "smoothness"]
     names += ["noise_sd"] * has_common_noise(likelihood) + ["shape"] * isinstance(likelihood, Gamma)
+    names += ["noise_sd", "df"] * isinstance(likelihood, StudentT)
     names += ["anisotropy", "direction"] * (model.anisotropy != 1)
     return [*names, *slopes(model, "range"), *slopes(model, "sigma")]
 

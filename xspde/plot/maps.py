@@ -155,9 +155,9 @@ def _matching(estimate: xr.DataArray, data: xr.DataArray, spaces: list[Space]) -
 
 
 def one_field(ds: xr.Dataset, name: Hashable | None, coords: Any) -> Hashable:
-    """``name``, verified, or the only field that is not another's standard deviation."""
+    """``name``, verified, or the only field that is not another's sd or weight."""
     names = field_names(ds, name, coords)
-    names = [n for n in names if not any(n == f"{other}_sd" for other in names)]
+    names = [n for n in names if not any(n in (f"{o}_sd", f"{o}_weight") for o in names)]
     if len(names) > 1:
         raise ValueError(f"Name one variable of {cf.listed(names)}, as in ({names[0]!r}).")
     return names[0]

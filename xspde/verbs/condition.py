@@ -10,6 +10,7 @@ import xarray as xr
 from xspde.execution.report import StatusReport
 from xspde.execution.seeds import entropy
 from xspde.families.base import ROW, Family, Target, Task
+from xspde.families.outliers import assign_weights
 from xspde.families.registry import bind, family_of, with_time
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, stored_mesh
@@ -53,6 +54,11 @@ class Conditioned:
         self, like: xr.DataArray, values: xr.Variable, sd: xr.Variable | None = None
     ) -> xr.Dataset:
         return labelled_field(like, values, sd, self.target.carried, replaced=self.target.replaced)
+
+    def moments(self, like: xr.DataArray, rows: xr.Variable, has_weights: bool) -> xr.Dataset:
+        """Of the mean and the sd in the first ``rows``, and any weights in the last."""
+        fields = self.labelled(like, row(rows, 0), row(rows, 1))
+        return assign_weights(fields, str(like.name), row(rows, -1)) if has_weights else fields
 
 
 def row(rows: xr.Variable, index: int) -> xr.Variable:
@@ -123,8 +129,9 @@ def _check_fixed(family: Family, fit: xr.Dataset) -> None:
 
 
 def _moments(one: Conditioned, verb: str) -> list[xr.Dataset]:
-    pairs = zip(one.outputs, one.run(Task(verb)), strict=True)
-    return [one.labelled(like, row(rows, 0), row(rows, 1)) for like, rows in pairs]
+    has_weights = one.family.discounts and one.target.places.space is one.family.space
+    pairs = zip(one.outputs, one.run(Task(verb, 2 + has_weights)), strict=True)
+    return [one.moments(like, rows, has_weights) for like, rows in pairs]
 
 
 def predict(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, at: Any) -> xr.Dataset:

@@ -43,7 +43,7 @@ def cross_validate(
     parts, found = [], {}
     for one in conditioned(ds, fit, recipe):
         for name, rows in zip(one.family.names, _held_out(one, blocks, level), strict=True):
-            parts.append(one.labelled(one.data[name], row(rows, 0), row(rows, 1)))
+            parts.append(one.moments(one.data[name], rows, one.family.discounts))
             found[name] = rows, list(one.family.places.sizes)
     fields = merge_fields(parts)
     if clashes := sorted({"variable", *_SCORES} & set(map(str, fields.variables))):
@@ -67,7 +67,7 @@ def _held_out(one: Conditioned, blocks: Any, level: float) -> list[xr.Variable]:
     if "cross_validate" in family.shortcuts:
         inputs = {"folds": _named_folds(one, blocks)} if isinstance(blocks, str) else {}
         options = {"blocks": blocks, "level": level}
-        return one.run(Task("cross_validate", len(ROWS), 0, options, inputs))
+        return one.run(Task("cross_validate", len(ROWS) + family.discounts, 0, options, inputs))
     folds = (_named_folds(one, blocks) if isinstance(blocks, str) else _folds(one, blocks)).load()
     labels = np.unique(folds.values[~np.isnan(folds.values)])
     if labels.size < 2 and not np.isnan(folds.values).any():
