@@ -135,6 +135,8 @@ def _is_grid_relative(name: Hashable, u: xr.Variable, is_staggered: bool = False
     standard_name, long_name = cf.text(u, "standard_name"), cf.text(u, "long_name").lower()
     if re.search(r"(^|_)x_(.*_)?(wind|velocity)|grid_eastward", standard_name):
         return True
+    if "along the grid" in long_name:
+        return True
     if "eastward" in f"{standard_name} {long_name} {name}".lower():
         return False
     is_wrf = "MemoryOrder" in u.attrs and "stagger" in u.attrs
