@@ -104,6 +104,14 @@ def test_what_cannot_be_transformed_is_reported():
         assert ds.spde.predict(ds.spde.fit(model=MODEL, transform="sqrt")).pr.max() < 20
 
 
+def test_a_robust_fit_of_a_transform_keeps_its_weights():
+    ds = rain("log").isel(time=0).copy(deep=True)
+    ds.pr[7, 7] = 1e3
+    fit = ds.spde.fit(model=MODEL, likelihood=xspde.StudentT(0.1), transform="log")
+    for found in (ds.spde.predict(fit), ds.spde.cross_validate(fit)):
+        assert found.pr[7, 7] < 20 and found.pr_weight[7, 7] < 0.1 < found.pr_weight.median()
+
+
 def wrapped(degrees):
     return (degrees + 180) % 360 - 180
 

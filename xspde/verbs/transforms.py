@@ -21,6 +21,7 @@ from xspde.labels.directions import full_turn, is_direction
 from xspde.labels.fit_format import FIELD_UNITS, Recipe, read_recipe
 from xspde.labels.matching import fitted_names
 from xspde.labels.vectors import within
+from xspde.models.likelihoods import ADDITIVE
 from xspde.status import warn
 
 Rows = Sequence[xr.Variable]
@@ -32,7 +33,7 @@ def with_transform(recipe: Recipe, transform: str | None) -> Recipe:
         return recipe
     if not isinstance(transform, str) or transform not in TRANSFORMS:
         raise ValueError(f"transform= is 'sqrt', 'log' or None, not {transform!r}.")
-    if not hasattr(recipe.likelihood, "noise_sd"):
+    if not isinstance(recipe.likelihood, ADDITIVE):
         raise ValueError(
             f"{type(recipe.likelihood).__name__} has a link of its own, which keeps results "
             "positive. Leave out transform=."
@@ -47,7 +48,7 @@ def with_directions(ds: xr.Dataset, names: Sequence[Hashable], recipe: Recipe) -
     model = recipe.model
     is_plain = not recipe.covariates and getattr(model, "intercept", None) is None
     is_plain &= not isinstance(getattr(model, "initial", None), str | float)
-    is_plain &= hasattr(recipe.likelihood, "noise_sd") and family_of(model).components == 1
+    is_plain &= isinstance(recipe.likelihood, ADDITIVE) and family_of(model).components == 1
     found = [str(name) for name in names if is_plain and is_direction(name, ds.variables[name])]
     return replace(recipe, options={**recipe.options, "directions": found}) if found else recipe
 
@@ -119,6 +120,12 @@ def by_slice(function: Callable[[Array], Array], field: xr.Variable, family: Fam
         flattened, whole, input_core_dims=[core], output_core_dims=[core], **options
     )
     return result.transpose(*field.dims)
+
+
+def with_weights(restored: xr.Variable, modelled: xr.Variable) -> xr.Variable:
+    """A last row of weights, which `StudentT` adds, has no units and is passed on as it is."""
+    rest = modelled.isel({ROW: slice(restored.sizes[ROW], None)})
+    return xr.Variable.concat([restored, rest], ROW) if rest.size else restored
 
 
 def _rows_of(function: Callable[..., Any], count: int, *inputs: xr.Variable) -> xr.Variable:
