@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Names = Hashable | Sequence[Hashable] | None
 Coords = Mapping[str, Hashable] | None
 Geometry = Literal["plane", "sphere"] | None
+Transform = Literal["sqrt", "log"] | None
+Where = str | xr.DataArray | None
 
 
 @xr.register_dataset_accessor("spde")
@@ -53,6 +55,7 @@ class SpdeAccessor:
         method: Literal["bayes", "ml", "mcmc"] = "bayes",
         coords: Coords = None,
         geometry: Geometry = None,
+        transform: Transform = None,
     ) -> xr.Dataset:
         """Estimate a model's parameters for each variable and each slice. NaN is missing.
 
@@ -75,6 +78,9 @@ class SpdeAccessor:
             the bounds of any `Uniform` priors, and ``"mcmc"`` samples the posterior.
         coords, geometry
             Overrides for the detection of positions and time.
+        transform
+            ``"sqrt"`` or ``"log"`` models that function of a quantity that cannot be negative.
+            Results are in the data's units, but parameters are those of the transformed field.
 
         Returns
         -------
@@ -83,14 +89,21 @@ class SpdeAccessor:
             ``status`` (0 is good), over ``variable`` and the remaining dimensions.
         """
         from xspde.verbs.fit import fit, make_recipe
+        from xspde.verbs.transforms import with_transform
 
         lists = _name_list(covariates, "covariates"), _name_list(pool, "pool")
         recipe = make_recipe(Matern() if model is None else model, likelihood, method, *lists, mesh)
-        recipe = self._placed(recipe, coords, geometry)
+        recipe = self._placed(with_transform(recipe, transform), coords, geometry)
         return self._per_variable(fit(self._dataset, _names(variables), recipe, mesh))
 
     def predict(
-        self, fit: xr.Dataset, *, at: Any = None, coords: Coords = None, geometry: Geometry = None
+        self,
+        fit: xr.Dataset,
+        *,
+        at: Any = None,
+        coords: Coords = None,
+        geometry: Geometry = None,
+        where: Where = None,
     ) -> xr.Dataset:
         """Give the noise-free field, ``name``, and its standard deviation, ``name_sd``.
 
@@ -103,10 +116,13 @@ class SpdeAccessor:
             data's own, with the gaps filled. It must also hold the fit's covariates.
         coords, geometry
             Overrides for those that the fit remembers.
+        where
+            ``"observed"`` leaves NaN where the data have no value at any time, such as land under
+            a sea temperature. A mask, or its name, leaves NaN where it is false.
         """
         from xspde.verbs.condition import predict
 
-        return predict(self._dataset, fit, self._recipe(fit, coords, geometry), at)
+        return predict(self._dataset, fit, self._recipe(fit, coords, geometry), at, where)
 
     def sample(
         self,
@@ -117,16 +133,43 @@ class SpdeAccessor:
         seed: int | None = None,
         coords: Coords = None,
         geometry: Geometry = None,
+        where: Where = None,
     ) -> xr.Dataset:
         """Draw ``n`` whole fields from the posterior, along the new dimension ``draw``.
 
-        ``fit``, ``at``, ``coords`` and ``geometry`` are as in `predict`. The same ``seed`` gives
-        the same draws, however the data are chunked.
+        The same ``seed`` gives the same draws, however the data are chunked. The other arguments
+        are as in `predict`.
         """
         from xspde.verbs.condition import sample
 
         n = _count(n, 1)
-        return sample(self._dataset, fit, self._recipe(fit, coords, geometry), n, at, seed)
+        return sample(self._dataset, fit, self._recipe(fit, coords, geometry), n, at, seed, where)
+
+    def area_mean(
+        self,
+        fit: xr.Dataset,
+        *,
+        where: Where = None,
+        at: Any = None,
+        coords: Coords = None,
+        geometry: Geometry = None,
+    ) -> xr.Dataset:
+        """Give the area-weighted mean of the field, ``name``, and its posterior sd, ``name_sd``.
+
+        The sd allows for the correlation of errors between cells. It is exact for `Matern` with a
+        Gaussian likelihood and no transform, and otherwise comes from 200 posterior draws.
+
+        Parameters
+        ----------
+        fit, at, coords, geometry
+            As in `predict`. For stations, ``at`` is a grid over the region.
+        where
+            The cells to average: a mask, its name, or ``"observed"`` for those that have a value
+            at some time. By default all, with the gaps filled.
+        """
+        from xspde.verbs.area_mean import area_mean
+
+        return area_mean(self._dataset, fit, self._recipe(fit, coords, geometry), where, at)
 
     def predict_wind_speed(
         self,
@@ -246,6 +289,8 @@ class SpdeAccessor:
         times: Any = None,
         coords: Coords = None,
         geometry: Geometry = None,
+        transform: Transform = None,
+        where: Where = None,
     ) -> xr.Dataset:
         """Denoise a record and fill its gaps from all its steps: ``name`` and ``name_sd``.
 
@@ -261,8 +306,12 @@ class SpdeAccessor:
             The times of the result, which may fall between or beyond those of the data.
         coords, geometry
             Overrides for the detection of positions and time.
+        transform, where
+            As in `fit` and `predict`.
         """
-        return self._along_time("smooth", variables, model, fit, times, coords, geometry)
+        return self._along_time(
+            "smooth", variables, model, fit, times, coords, geometry, transform, where
+        )
 
     def filter(
         self,
@@ -273,9 +322,13 @@ class SpdeAccessor:
         times: Any = None,
         coords: Coords = None,
         geometry: Geometry = None,
+        transform: Transform = None,
+        where: Where = None,
     ) -> xr.Dataset:
         """As `smooth`, but the estimate at each time uses only the steps up to that time."""
-        return self._along_time("filter", variables, model, fit, times, coords, geometry)
+        return self._along_time(
+            "filter", variables, model, fit, times, coords, geometry, transform, where
+        )
 
     def summary(self) -> "pd.DataFrame":
         """Tabulate a fit: one row for each parameter of each slice. A lazy fit is computed."""
@@ -390,20 +443,27 @@ class SpdeAccessor:
         times: Any,
         coords: Coords,
         geometry: Geometry,
+        transform: Transform,
+        where: Where,
     ) -> xr.Dataset:
         from xspde.verbs.condition import along_time
         from xspde.verbs.fit import make_recipe
+        from xspde.verbs.transforms import with_transform
 
         if fit is not None and model is not None:
             raise ValueError("Give model= or fit=, not both: a fit remembers its model.")
         if fit is not None:
             recipe = self._recipe(fit, coords, geometry)
+            if transform not in (None, recipe.options.get("transform")):
+                raise ValueError(
+                    f"A fit remembers its transform. Give transform={transform!r} to fit()."
+                )
         else:
             recipe = make_recipe(AdvectionDiffusion() if model is None else model)
             if model is None:
                 recipe = replace(recipe, options={**recipe.options, "automatic": True})
-            recipe = self._placed(recipe, coords, geometry)
-        return along_time(verb, self._dataset, _names(variables), recipe, fit, times)
+            recipe = self._placed(with_transform(recipe, transform), coords, geometry)
+        return along_time(verb, self._dataset, _names(variables), recipe, fit, times, where)
 
 
 def _names(variables: Names) -> Names:

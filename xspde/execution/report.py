@@ -29,6 +29,17 @@ def _named(count: int, first: Sequence[str]) -> str:
     return "\n".join(lines + [f"  and {count - len(lines)} more outliers"] * (count > len(lines)))
 
 
+class WarnsOnce:
+    """Only the first of its warnings in each process is given."""
+
+    def __init__(self) -> None:
+        self._key = uuid.uuid4().hex
+
+    def warn(self, message: str) -> None:
+        if _is_first(self._key):
+            warn(message)
+
+
 class StatusReport:
     """Work in memory is summed up by `flush`. Lazy work warns from its first affected task."""
 

@@ -32,7 +32,8 @@ class Task:
     """What is wanted of each slice's posterior. ``inputs`` lie at the targets.
 
     The ``verb`` is "predict" or "filter" for a mean and an sd, or "sample" for ``rows`` draws. A
-    family that lists "exceedance" or "cross_validate" among its `Family.shortcuts` gets those too.
+    family that lists "exceedance", "cross_validate" or "area_mean" among its `Family.shortcuts`
+    gets those too.
     """
 
     verb: str

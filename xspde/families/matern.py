@@ -19,6 +19,7 @@ from xspde.labels.fit_format import FIELD_UNITS, Recipe
 from xspde.labels.places import COVARIATE, Places, Sizes, companion, covariates_of
 from xspde.limits import MAX_MESH_NODES, require_count
 from xspde.matern import fit, simulate, terms, validation
+from xspde.matern.averages import weighted_mean
 from xspde.matern.conditional import SlicePosterior, conditionals
 from xspde.matern.fields import CovarianceCovariates
 from xspde.matern.poles import add_polar_waves
@@ -48,7 +49,7 @@ class MaternFamily(BlockFamily):
     }
     joins_variables = True
     # It knows its mixture over the parameters, and leaves one value out without a new factor.
-    shortcuts = frozenset({"exceedance", "cross_validate"})
+    shortcuts = frozenset({"exceedance", "cross_validate", "area_mean"})
 
     @cached_property
     def stated(self) -> dict[str, Any]:
@@ -187,6 +188,8 @@ class MaternFamily(BlockFamily):
             return one.sample(rng, task.rows)
         if task.verb == "exceedance":
             return one.exceedance(given["threshold"], options["sign"], options["joint"], rng)
+        if task.verb == "area_mean":
+            return weighted_mean(one, given["target_covariates"], given["weights"])[:, None]
         folds = given.get("folds")
         if isinstance(options["blocks"], int):
             folds = spatial_blocks(self.space.sites, one.batch.observed, options["blocks"])

@@ -103,7 +103,8 @@ def bind(
     def layout(name: Hashable) -> tuple:
         variable = ds.variables[name]
         pointers = (cf.text(variable, key) for key in ("grid_mapping", "coordinates"))
-        return frozenset(variable.dims), *pointers
+        is_direction = str(name) in recipe.options.get("directions", ())
+        return frozenset(variable.dims), is_direction, *pointers
 
     groups: dict[Any, list[Hashable]] = {}
     for start in range(0, len(names), family.components):

@@ -203,10 +203,12 @@ def read_recipe(fit: Any) -> Recipe:
     rows = cf.loaded(fit.variables["recipe"].transpose(..., "recipe_part")).reshape(-1, 3)
     distinct = dict.fromkeys(tuple(row) for row in rows if isinstance(row[0], str) and row[0])
     first, *others = [_recipe(*row) for row in distinct] or [first]
-    if any((one.model, one.likelihood) != (first.model, first.likelihood) for one in others):
+    kinds = [(one.model, one.likelihood, one.options.get("transform")) for one in (first, *others)]
+    if any(kind != kinds[0] for kind in kinds):
         raise ValueError("This joins fits of different models. Select one of them with .sel().")
     dims = {name: own for one in (*others, first) for name, own in one.options["dims"].items()}
-    return replace(first, options={**first.options, "dims": dims})
+    directions = [name for one in (first, *others) for name in one.options.get("directions", ())]
+    return replace(first, options={**first.options, "dims": dims, "directions": directions})
 
 
 def _recipe(model: str, likelihood: str, options: str) -> Recipe:
@@ -215,7 +217,8 @@ def _recipe(model: str, likelihood: str, options: str) -> Recipe:
 
 def summary_table(fit: xr.Dataset) -> pd.DataFrame:
     """One row for each parameter of each slice, with its statistics, units and status."""
-    is_additive = isinstance(check_fit(fit).likelihood, ADDITIVE)
+    recipe = check_fit(fit)
+    is_additive = isinstance(recipe.likelihood, ADDITIVE) and "transform" not in recipe.options
     loaded = fit[["posterior", "status"]].compute()
     posterior = loaded["posterior"].transpose(..., "parameter", "statistic")
     rows = posterior.isel(statistic=0, drop=True)

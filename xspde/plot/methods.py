@@ -98,8 +98,11 @@ class PlotMethods:
         anisotropic fit is shown along and across its direction. Barriers are not allowed for.
         """
         from xspde.plot import variogram
+        from xspde.verbs.transforms import modelled_data
 
-        return variogram.variogram(self._dataset, fit, name, coords, ax, figsize)
+        return variogram.variogram(
+            modelled_data(self._dataset, fit), fit, name, coords, ax, figsize
+        )
 
     def local_range(
         self, fit: xr.Dataset, name: Hashable | None = None, **options: Any
@@ -171,8 +174,9 @@ class PlotMethods:
         The spectrum of the change from one step to the next checks the drift and the decay.
         """
         from xspde.plot.spectrum import spectrum
+        from xspde.verbs.transforms import modelled_data
 
-        return spectrum(self._dataset, fit, name, ax, figsize)
+        return spectrum(modelled_data(self._dataset, fit), fit, name, ax, figsize)
 
     @property
     def _dataset(self) -> xr.Dataset:

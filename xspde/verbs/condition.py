@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,10 @@ from xspde.limits import require_memory
 from xspde.models.base import fixed
 from xspde.status import Status
 from xspde.verbs.fit import check_statement, fit_bound, names_to_fit
+from xspde.verbs.masks import mask_of
+from xspde.verbs.negatives import warning_of_negatives
 from xspde.verbs.targets import find_target, select_slices
+from xspde.verbs.transforms import Transformed, transformed, with_directions, with_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,39 @@ class Conditioned:
     fits: Sequence[xr.Dataset]
     target: Target
     report: StatusReport
+    is_as_modelled: bool = False
+
+    @cached_property
+    def transformed(self) -> Transformed | None:
+        return None if self.is_as_modelled else transformed(self.family, self.data)
+
+    def as_modelled(self) -> list["Conditioned"]:
+        """With the data as the model sees them: transformed, or as the two parts of a direction."""
+        if self.transformed is None:
+            return [self]
+        is_own = self.target.source is self.data
+        return [
+            replace(
+                self,
+                data=part,
+                target=replace(self.target, source=part) if is_own else self.target,
+                is_as_modelled=True,
+            )
+            for part in self.transformed.parts
+        ]
+
+    def masks(self, ds: xr.Dataset, where: Any) -> list[xr.Variable]:
+        """One for each field. ``ds`` is the whole record."""
+        return mask_of(ds, self.family, self.data, self.target, where)
 
     def run(self, task: Task) -> list[xr.Variable]:
-        """The task's rows for each of `outputs`."""
+        """The task's rows for each of `outputs`, in the data's own units."""
+        if self.transformed is not None:
+            restored = self.transformed.draws if task.verb == "sample" else self.transformed.moments
+            parts = enumerate(self.as_modelled())
+            runs = [part.run(replace(task, entropy=task.entropy + i)) for i, part in parts]
+            named = zip(self.family.names, *runs, strict=True)
+            return [with_weights(restored(name, rows), rows[0]) for name, *rows in named]
         sites = self.target.places.space
         needed = 16 * task.rows * (sites.sites.size if sites else 1)
         require_memory(needed, "One step of the result", "Ask for fewer draws or fewer points.")
@@ -128,28 +162,44 @@ def _check_fixed(family: Family, fit: xr.Dataset) -> None:
             )
 
 
-def _moments(one: Conditioned, verb: str) -> list[xr.Dataset]:
+def _masked(one: Conditioned, task: Task, ds: xr.Dataset, where: Any) -> list[xr.Variable]:
+    if where is None:
+        return one.run(task)
+    masks, found = one.masks(ds, where), one.run(task)
+    return [rows.where(masks[i * len(masks) // len(found)]) for i, rows in enumerate(found)]
+
+
+def _moments(one: Conditioned, verb: str, ds: xr.Dataset, where: Any) -> list[xr.Dataset]:
     has_weights = one.family.discounts and one.target.places.space is one.family.space
-    pairs = zip(one.outputs, one.run(Task(verb, 2 + has_weights)), strict=True)
+    pairs = zip(one.outputs, _masked(one, Task(verb, 2 + has_weights), ds, where), strict=True)
     return [one.moments(like, rows, has_weights) for like, rows in pairs]
 
 
-def predict(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, at: Any) -> xr.Dataset:
+def predict(
+    ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, at: Any, where: Any = None
+) -> xr.Dataset:
     groups = conditioned(ds, fit, recipe, at)
-    return merge_fields([part for one in groups for part in _moments(one, "predict")])
+    parts = [part for one in groups for part in _moments(one, "predict", ds, where)]
+    return warning_of_negatives(merge_fields(parts), ds)
 
 
 def sample(
-    ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, n: int, at: Any, seed: int | None
+    ds: xr.Dataset,
+    fit: xr.Dataset,
+    recipe: Recipe,
+    n: int,
+    at: Any,
+    seed: int | None,
+    where: Any = None,
 ) -> xr.Dataset:
     if "draw" in ds.dims or "draw" in ds.variables:
         raise ValueError("Draws go along a new dimension, 'draw'. Rename the one in the data.")
     task, parts = Task("sample", n, entropy(seed)), []
     for one in conditioned(ds, fit, recipe, at):
-        for like, rows in zip(one.outputs, one.run(task), strict=True):
+        for like, rows in zip(one.outputs, _masked(one, task, ds, where), strict=True):
             dims = ["draw" if dim == ROW else dim for dim in rows.dims]
             parts.append(one.labelled(like, xr.Variable(dims, rows.data)))
-    return merge_fields(parts).assign_coords(draw=np.arange(n))
+    return warning_of_negatives(merge_fields(parts), ds).assign_coords(draw=np.arange(n))
 
 
 def predict_wind_speed(
@@ -171,7 +221,13 @@ def predict_wind_speed(
 
 
 def along_time(
-    verb: str, ds: xr.Dataset, variables: Any, recipe: Recipe, fit: xr.Dataset | None, times: Any
+    verb: str,
+    ds: xr.Dataset,
+    variables: Any,
+    recipe: Recipe,
+    fit: xr.Dataset | None,
+    times: Any,
+    where: Any = None,
 ) -> xr.Dataset:
     """`smooth` or `filter`. Without a ``fit``, the recipe's model is fitted first."""
     kind, parts = family_of(recipe.model, verb), []
@@ -180,13 +236,12 @@ def along_time(
         names = None if variables is None else field_names(ds, variables, recipe.coords)
         groups = conditioned(ds, fit, recipe, names=names)
     else:
-        groups = _fitted_first(
-            bind(kind, ds, names_to_fit(ds, variables, recipe), recipe), ds, times
-        )
+        names = names_to_fit(ds, variables, recipe)
+        groups = _fitted_first(bind(kind, ds, names, with_directions(ds, names, recipe)), ds, times)
     for one in groups:
         one = replace(one, target=find_target(one.family, one.data, times=times))
-        parts += _moments(one, "predict" if verb == "smooth" else verb)
-    return merge_fields(parts)
+        parts += _moments(one, "predict" if verb == "smooth" else verb, ds, where)
+    return warning_of_negatives(merge_fields(parts), ds)
 
 
 def _fitted_first(bound: Sequence[Family], ds: xr.Dataset, times: Any) -> Iterator[Conditioned]:

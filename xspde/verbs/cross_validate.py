@@ -19,6 +19,7 @@ from xspde.labels.outputs import merge_fields
 from xspde.labels.places import companion, stack_variables
 from xspde.models.base import as_number
 from xspde.verbs.condition import Conditioned, conditioned, row
+from xspde.verbs.transforms import with_weights
 
 _SCORES = {
     "rmse": "root mean square error of held-out predictions",
@@ -63,6 +64,10 @@ def cross_validate(
 
 def _held_out(one: Conditioned, blocks: Any, level: float) -> list[xr.Variable]:
     """`ROWS` for each variable."""
+    if one.transformed is not None:
+        parts = [_held_out(part, blocks, level) for part in one.as_modelled()]
+        named = zip(one.family.names, *parts, strict=True)
+        return [with_weights(one.transformed.scores(n, rows, level), rows[0]) for n, *rows in named]
     family, data = one.family, one.data
     if "cross_validate" in family.shortcuts:
         inputs = {"folds": _named_folds(one, blocks)} if isinstance(blocks, str) else {}

@@ -1,6 +1,6 @@
 """`exceedance`."""
 
-from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,11 @@ from xspde.inference import excursions
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import Recipe
 from xspde.labels.outputs import merge_fields
-from xspde.labels.places import companion
 from xspde.models.base import as_number
+from xspde.status import warn
 from xspde.verbs.condition import Conditioned, conditioned, row
+from xspde.verbs.masks import matched_map, named_map
+from xspde.verbs.transforms import Positive
 
 
 def exceedance(
@@ -42,8 +44,7 @@ def exceedance(
     for one in conditioned(ds, fit, recipe, at):
         levels = {"threshold": _threshold(one, threshold)}
         task = Task("exceedance", 1 + (joint is not None), stream, options, levels)
-        found = one.run(task) if task.verb in one.family.shortcuts else _from_moments(one, task)
-        for like, rows in zip(one.outputs, found, strict=True):
+        for like, rows in zip(one.outputs, _probabilities(one, task), strict=True):
             name, units = like.name, like.attrs.get("units", "")
             level = "its threshold" if is_map else f"{threshold:g} {units}".strip()
             event = f"{name} is {'below' if below else 'above'} {level}"
@@ -57,32 +58,29 @@ def exceedance(
     return merge_fields(parts)
 
 
+def _probabilities(one: Conditioned, task: Task) -> list[xr.Variable]:
+    if isinstance(one.transformed, Positive):
+        level = one.transformed.threshold(task.inputs["threshold"], task.options["sign"])
+        (one,), task = one.as_modelled(), replace(task, inputs={"threshold": level})
+    elif one.transformed is not None:
+        warn(f"{one.family.names[0]!r} is a direction, so a threshold has no meaning near north.")
+        return _from_moments(one, task)
+    return one.run(task) if task.verb in one.family.shortcuts else _from_moments(one, task)
+
+
 def _threshold(one: Conditioned, threshold: Any) -> xr.Variable:
     """A number or a map, with its coordinates matched to the result's."""
     target, field = one.target, one.outputs[0]
     if isinstance(threshold, float):
         return xr.Variable((), threshold)
     if isinstance(threshold, str):
-        source = target.source if threshold in target.source.variables else one.data
-        cf.require_variable(source, threshold, "threshold")
-        threshold = source[threshold]
+        threshold = named_map(one.data, target, threshold, "threshold")
     given, own = (cf.spelling(cf.text(array.variable, "units")) for array in (threshold, field))
     if given and own and given != own:
         raise ValueError(
             f"The threshold is in {given!r}, but {field.name!r} in {own!r}. Convert it."
         )
-    labels: dict[Hashable, Any] = {**one.data.indexes, **target.carried}
-    for dim in set(threshold.indexes) & set(labels):
-        if not np.array_equal(threshold[dim], labels[dim]):
-            try:
-                threshold = threshold.sel({dim: np.asarray(labels[dim])})
-            except KeyError:
-                raise ValueError(
-                    f"The threshold lacks some of the result's {dim!r}. Put it on the same grid "
-                    "with .interp()."
-                ) from None
-    allowed = one.family.places.loop(one.data.variables[one.family.names[0]]) | target.places.sizes
-    return companion(xr.Dataset({"map": threshold.variable}), "map", "threshold", allowed)
+    return matched_map(one.family, one.data, target, threshold, "threshold")
 
 
 def _from_moments(one: Conditioned, task: Task) -> list[xr.Variable]:

@@ -20,6 +20,7 @@ from xspde.models.base import Likelihood, Model, Prior
 from xspde.models.likelihoods import Gaussian
 from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
 from xspde.status import warn
+from xspde.verbs.transforms import modelled_units, transformed, with_directions
 
 METHODS = ("bayes", "ml", "mcmc")
 
@@ -88,6 +89,7 @@ def check_statement(bound: Sequence[Family]) -> None:
 def fit(ds: xr.Dataset, variables: Any, recipe: Recipe, mesh: Mesh | None) -> xr.Dataset:
     family = family_of(recipe.model, "fit")
     names = names_to_fit(ds, variables, recipe)
+    recipe = with_directions(ds, names, recipe)
     return fit_bound(ds, names, bind(family, ds, names, recipe, mesh), StatusReport())
 
 
@@ -108,7 +110,9 @@ def fit_bound(
 
     results: dict[Hashable, dict[str, xr.Variable]] = {}
     for family in bound:
-        for components, parts in zip(family.fields, family.map_fit(ds, report), strict=True):
+        changed = transformed(family, ds)
+        found = family.map_fit(changed.parts[0] if changed else ds, report)
+        for components, parts in zip(family.fields, found, strict=True):
             if recipe.method == "ml":  # the median holds the maximum
                 index = np.arange(parts["summary"].sizes["summary"])
                 index[[STATISTICS.index("mean"), STATISTICS.index("mode")]] = MEDIAN
@@ -117,7 +121,8 @@ def fit_bound(
     report.flush()
     spanned = [name for family in bound if family.space for name in family.space.variables]
     ordered = {name: results[name] for name in names}
-    fitted = build_fit(ds, ordered, first.parameters(), recipe, spanned=spanned)
+    units = modelled_units(recipe, ds, names)
+    fitted = build_fit(ds, ordered, first.parameters(units), recipe, spanned=spanned)
     if recipe.method == "mcmc":  # ArviZ looks draws up by these coordinates
         coords |= {dim: np.arange(fitted.sizes[dim]) for dim in ("chain", "draw")}
     return fitted.assign_coords(coords | mesh_coords(first.mesh))

@@ -187,6 +187,17 @@ class SparseConditioned:
             between = np.where(position >= 0, common[:, position], between)
         return errors + np.sqrt(extra) * between
 
+    def variance_of_sum(self, weights: Array) -> float:
+        """That of `errors` summed over the targets with these weights."""
+        readout, share = self._readout, 1 - self._trust
+        half = self._factor.whiten(readout.smooth_target_rows.T @ (weights * share)[:, None])
+        between = weights * np.sqrt(share * readout.target_extra_variance(self._range))
+        if readout.has_extra:
+            position = readout.target_position
+            common = np.bincount(position[position >= 0], between[position >= 0])
+            between = np.append(between[position < 0], common)
+        return float((half**2).sum() + between @ between)
+
     @cached_property
     def _trust(self) -> Array:
         """At a target that is an observed position, the share of its residual that is field."""
