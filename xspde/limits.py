@@ -1,5 +1,6 @@
 """Sizes that are refused before anything is allocated."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -17,12 +18,28 @@ def memory_budget() -> float:
 
         budgets.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         budgets.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            budgets.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(budget for budget in budgets if budget > 0)
+    return min(budget for budget in (*budgets, *cgroup_limits()) if budget > 0)
+
+
+def cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """The memory limits of this process's control group and of all those above it.
+
+    Slurm limits a job, and runs its tasks in groups below that.
+    """
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with contextlib.suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    limits = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                limits.append(int((root / controller / group / name).read_text()))
+    return limits
 
 
 def require_memory(needed: float, what: str, cure: str = _CURE) -> None:

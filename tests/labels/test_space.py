@@ -77,7 +77,7 @@ def test_wrf_has_a_space_for_each_stagger_and_an_implied_grid():
     assert mass.carried(ds)["XLAT"].dims == mass.dims
 
 
-def test_a_moving_nest_is_refused():
+def test_a_moving_nest_has_no_single_space():
     ds = wrf()
     ds["XLONG"] = ds.XLONG.variable + xr.Variable("Time", [0, 1, 2])
     with pytest.raises(ValueError, match="move along 'Time'"):
@@ -218,7 +218,7 @@ def test_impossible_stations_are_named_and_left_out():
         (regular().drop_vars(["lon", "lat"]), {}, "no horizontal coordinates"),
         (regular().isel(lon=0, lat=0), {}, "one position"),
         (regular().rename(lon="a", lat="b"), {}, r"'a'.*coords="),
-        (regular().assign_coords(lats=regular().lat.variable), {}, r"'lat', 'lats'.*coords="),
+        (points([0, 1], [2, 3]).assign(latitude=("site", [4, 5])), {}, r"'latitude'.*coords="),
         (regular(), {"coords": {"x": "lonn"}}, "Did you mean 'lon'"),
         (regular(), {"coords": {"lon": "lon"}}, "'x', 'y' or 'time'"),
         (regular(), {"coords": {"x": "lat", "y": "lon"}}, "'x' is the longitude"),

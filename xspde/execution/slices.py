@@ -152,25 +152,15 @@ def _run_block(runner: _Runner, *blocks: Array) -> Array:
 
 
 def _plan_chunks(shape: tuple[int, ...], given: tuple | None, affordable: int) -> tuple:
-    """Keep the input's chunks if they hold a good number of slices; else merge or split them."""
+    """Keep the input's chunk size if it holds a good number of slices; else merge or split it."""
     most = min(_MOST_SLICES, affordable)
     fewest = min(_FEWEST_SLICES, most)
-    chunks = list(given or ((size,) for size in shape))
-
-    def slices() -> int:
-        return math.prod(max(sizes) for sizes in chunks)
-
-    for axis in range(len(shape)):
-        factor = min(-(-fewest // slices()), most // slices())
-        if factor > 1:
-            old = chunks[axis]
-            chunks[axis] = tuple(sum(old[i : i + factor]) for i in range(0, len(old), factor))
-    for axis in sorted(range(len(shape)), key=lambda axis: -max(chunks[axis])):
-        if slices() > most:
-            longest = max(max(chunks[axis]) * most // slices(), 1)
-            chunks[axis] = tuple(
-                part.size
-                for size in chunks[axis]
-                for part in np.array_split(np.arange(size), -(-size // longest))
-            )
-    return tuple(chunks)
+    sizes = [max(chunks) for chunks in given] if given else list(shape)
+    for axis, whole in enumerate(shape):
+        factor = min(-(-fewest // math.prod(sizes)), most // math.prod(sizes))
+        sizes[axis] = min(sizes[axis] * max(factor, 1), whole)
+    for axis in sorted(range(len(shape)), key=lambda axis: -sizes[axis]):
+        if math.prod(sizes) > most:
+            longest = max(sizes[axis] * most // math.prod(sizes), 1)
+            sizes[axis] = math.ceil(sizes[axis] / math.ceil(sizes[axis] / longest))
+    return tuple(sizes)

@@ -2,7 +2,8 @@
 
 import functools
 import json
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,8 +13,6 @@ from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM, embed, lon_lat
 from xspde.labels import conventions as cf
 from xspde.status import warn
-
-_PROJ_ATTRIBUTES = ("proj4", "proj4_params", "proj4text", "proj4_string", "proj4string")
 
 
 class Chart(Protocol):
@@ -90,12 +89,14 @@ class RecoveredProjection:
 
 @functools.lru_cache(maxsize=16)
 def _transformer(crs: Any) -> Any:
+    """To degrees from Greenwich, whatever the angles and the meridian of the CRS's own datum."""
     import pyproj
 
-    base = crs
-    while base.source_crs is not None:
-        base = base.source_crs
-    return pyproj.Transformer.from_crs(crs, base, always_xy=True)
+    try:
+        return pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except pyproj.exceptions.ProjError:  # a sphere too unlike the Earth
+        shape = {"a": crs.ellipsoid.semi_major_metre, "b": crs.ellipsoid.semi_minor_metre}
+        return pyproj.Transformer.from_crs(crs, pyproj.CRS(proj="longlat", **shape), always_xy=True)
 
 
 def find_mapping(ds: xr.Dataset, name: Hashable | None, x: Hashable) -> Hashable | None:
@@ -115,47 +116,77 @@ def find_mapping(ds: xr.Dataset, name: Hashable | None, x: Hashable) -> Hashable
 
 def read_crs(name: Hashable, mapping: xr.Variable, x: xr.Variable) -> Any:
     """The ``pyproj.CRS`` of a grid mapping; None if it is plain degrees or cannot be read."""
-    if cf.text(mapping, "grid_mapping_name") == "latitude_longitude":
+    kind = cf.text(mapping, "grid_mapping_name")
+    says_more = mapping.attrs.get("longitude_of_prime_meridian") or "crs_wkt" in mapping.attrs
+    if kind == "healpix" or (kind == "latitude_longitude" and not says_more):
         return None
-    attrs = {key: np.asarray(value).tolist() for key, value in mapping.attrs.items()}
-    for key in ("false_easting", "false_northing"):
-        if isinstance(attrs.get(key), int | float):  # CF gives these in the coordinates' units.
-            attrs[key] *= cf.METRES.get(cf.units(x), 1.0)
-    crs = _parsed_crs(json.dumps(attrs, sort_keys=True, default=str))
+    crs = _crs_of(mapping, cf.metres(x) or 1.0)
     if isinstance(crs, str):
-        message = f"The grid mapping {name!r} cannot be read and is ignored: {crs}"
-        warn(message)
+        warn(f"The grid mapping {name!r} cannot be read and is ignored: {crs}")
         return None
     return crs
 
 
+def _crs_of(mapping: xr.Variable, metres: float = 1.0) -> Any:
+    attrs = {key: np.asarray(value).tolist() for key, value in mapping.attrs.items()}
+    for key in ("false_easting", "false_northing"):
+        if isinstance(attrs.get(key), int | float):  # CF gives these in the coordinates' units.
+            attrs[key] *= metres
+    return _parsed_crs(json.dumps(attrs, sort_keys=True, default=str))
+
+
 @functools.lru_cache(maxsize=16)
 def _parsed_crs(attributes: str) -> Any:
-    """The CRS, or as text the reason why there is none."""
+    """The horizontal CRS, or as text the reason why there is none."""
     import pyproj
 
     attrs = json.loads(attributes)
     # Naming the meridian spares pyproj a search of its database that takes half a second.
     if not attrs.get("longitude_of_prime_meridian") and "prime_meridian_name" not in attrs:
         attrs["longitude_of_prime_meridian"] = 0.0
-    try:
+    reasons = []
+    for source in (attrs, *(attrs[key] for key in cf.CRS_ATTRIBUTES if key in attrs)):
         try:
-            return pyproj.CRS.from_cf(attrs)
-        except (pyproj.exceptions.CRSError, KeyError):
-            for key in _PROJ_ATTRIBUTES:
-                if key in attrs:
-                    return pyproj.CRS(attrs[key])
-            raise
-    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
-        return f"{type(error).__name__}: {error}"
+            crs = pyproj.CRS.from_cf(attrs) if source is attrs else pyproj.CRS(source)
+        except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+            reasons.append(f"{type(error).__name__}: {error}")
+            continue
+        crs = crs.sub_crs_list[0] if crs.is_compound else crs
+        return crs if crs.is_geographic or crs.is_projected else f"{crs.name} is not a map."
+    return reasons[-1]
+
+
+def common_crs(texts: Sequence[str]) -> Any:
+    """The CRS that all these texts describe, if there is one."""
+    first, *others = (_parsed_crs(json.dumps({"proj4": text})) for text in texts)
+    return None if isinstance(first, str) or any(first != one for one in others) else first
+
+
+def cf_attributes(mapping: xr.Variable) -> dict[Hashable, Any]:
+    """Its attributes, with CF's added if it has only WKT, a PROJ string or a code."""
+    if "grid_mapping_name" in mapping.attrs or isinstance(crs := _crs_of(mapping), str):
+        return mapping.attrs
+    with warnings.catch_warnings(action="ignore"):  # of what only the WKT among them can say
+        return crs.to_cf() | mapping.attrs
+
+
+def is_true_lon_lat(crs: Any) -> bool:
+    """Whether a geographic CRS is neither rotated nor measured from another meridian."""
+    own = crs.source_crs if crs.is_bound else crs
+    return not own.is_derived and own.prime_meridian.longitude == 0
+
+
+def crs_degrees(crs: Any) -> float:
+    """How many degrees make one unit of a geographic CRS."""
+    return round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 12)
 
 
 def crs_units(crs: Any, mapping: xr.Variable, coordinate: xr.Variable) -> float:
     """How many of a projected CRS's units make one unit of a coordinate."""
-    units = cf.units(coordinate)
-    metres = cf.METRES.get(units)
-    if units.startswith("rad") and "perspective_point_height" in mapping.attrs:
-        metres = float(mapping.attrs["perspective_point_height"])  # A satellite's scan angle.
+    metres = cf.metres(coordinate)
+    if degrees := cf.degrees(coordinate):  # A satellite's scan angle.
+        height = cf_attributes(mapping).get("perspective_point_height")
+        metres = None if height is None else float(height) * np.radians(degrees)
     return 1.0 if metres is None else metres / crs.axis_info[0].unit_conversion_factor
 
 

@@ -1,6 +1,7 @@
 """What a variable is, judged by its CF attributes first and its name second."""
 
 import difflib
+import functools
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -54,17 +55,55 @@ ROLES = (
     Role("cartesian", "y", coordinate_criteria["Y"], "y[c01]?|northing|projection_y_coordinate"),
 )
 
-METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
-    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
-    "us_survey_foot": 1200 / 3937,
-    "100km": 1e5,
+GEOGRAPHIC_ATTRS = (
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+)
+# These describe how an input was stored, and are not true of a result.
+STORAGE_ATTRIBUTES = {
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes"),
+    *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range"),
+    "coordinates",
+}
+# Holds the units that UDUNITS cannot express, in place of "units".
+FRACTIONAL_UNITS = "fractional_units"
+# Those in which files give a CRS as text or as a code, the most exact first.
+CRS_ATTRIBUTES = (
+    *("crs_wkt", "spatial_ref", "esri_pe_string", "wkt", "proj4", "proj4_params", "proj4text"),
+    *("proj4_string", "proj4string", "proj4_str", "pyproj_srs", "epsg_code", "EPSG_code", "epsg"),
+)
+
+_PREFIXES = {
+    "": 1.0,
+    "mega": 1e6,
+    **dict.fromkeys(("k", "kilo"), 1e3),
+    **dict.fromkeys(("h", "hecto"), 1e2),
+    **dict.fromkeys(("da", "deca", "deka"), 10.0),
+    **dict.fromkeys(("d", "deci"), 0.1),
+    **dict.fromkeys(("c", "centi"), 1e-2),
+    **dict.fromkeys(("m", "milli"), 1e-3),
+    **dict.fromkeys(("u", "\u00b5", "\u03bc", "micro"), 1e-6),
+}
+_METRES = {
+    "m|met(er|re)s?": 1.0,
+    "ft|(international_)?f(oo|ee)t": 0.3048,
+    "us[_ ]survey[_ ]f(oo|ee)t|us-ft|ftus": 1200 / 3937,
+    "yd|yards?": 0.9144,
+    "mi|miles?": 1609.344,
+    "nmi|nmile|nautical[_ ]miles?": 1852.0,
+}
+_DEGREES = {
+    "rad(ians?)?": 180 / np.pi,
+    "(arc_?)?deg(rees?)?([_ ]?(e|n|east|north))?": 1.0,
+    "grad(e|ian)?s?|gons?": 0.9,
+    "arc[_-]?min(utes?)?": 1 / 60,
+    "arc[_-]?sec(onds?)?": 1 / 3600,
 }
 
 _SAME_UNITS = {
     **dict.fromkeys(("meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("sec", "second", "seconds"), "s"),
+    **dict.fromkeys(("celsius", "degc"), "degC"),
     "kelvin": "K",
     "per": "/",
 }
@@ -79,7 +118,6 @@ _LAYER_NAMES = re.compile(
     r"|expver|draw|variable|stations?|site|report|obs|index|n?cells?|points?|values"
 )
 _BOUNDS_NAMES = re.compile(r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*")
-_MAPPING_ATTRIBUTES = ("grid_mapping_name", "crs_wkt", "spatial_ref")
 
 
 def text(variable: xr.Variable, key: str) -> str:
@@ -90,6 +128,32 @@ def text(variable: xr.Variable, key: str) -> str:
 
 def units(variable: xr.Variable) -> str:
     return text(variable, "units").lower()
+
+
+def stated_units(variable: xr.Variable) -> str:
+    """Its units for a reader, also those that UDUNITS cannot express."""
+    return text(variable, "units") or text(variable, FRACTIONAL_UNITS)
+
+
+def metres(variable: xr.Variable) -> float | None:
+    """How many metres its unit is, if that is a length."""
+    stated = text(variable, "units")
+    return _size("megametre" if stated == "Mm" else stated.lower(), tuple(_METRES.items()))
+
+
+def degrees(variable: xr.Variable) -> float | None:
+    """How many degrees its unit is, if that is an angle."""
+    return _size(units(variable), tuple(_DEGREES.items()))
+
+
+@functools.lru_cache(maxsize=256)
+def _size(units: str, known: tuple[tuple[str, float], ...]) -> float | None:
+    """Of a unit with any factor and prefix, such as "100 km"."""
+    factor = r"(?:(\d+\.?\d*(?:e[-+]?\d+)?)[ *]*)?"
+    for names, size in known:
+        if found := re.fullmatch(f"{factor}({'|'.join(_PREFIXES)})(?:{names})", units):
+            return float(found[1] or 1) * _PREFIXES[found[2]] * size
+    return None
 
 
 def spelling(units: str) -> str:
@@ -124,7 +188,7 @@ def role_of(name: Hashable, variable: xr.Variable) -> Role | None:
         vague = role.kind == "cartesian" or named.kind == "rotated"
         if vague and not text(variable, "standard_name"):
             role = named
-    if role.kind != "cartesian" and units(variable) in METRES:
+    if role.kind != "cartesian" and metres(variable):
         return next(row for row in ROLES if (row.kind, row.axis) == ("cartesian", role.axis))
     return role
 
@@ -161,11 +225,15 @@ def is_time_dim(ds: xr.Dataset, dim: Hashable, coords: Coords) -> bool:
     return has_time_name(dim) or (dim in ds.variables and declares_time(ds.variables[dim]))
 
 
+def has_layer_name(name: Hashable) -> bool:
+    return bool(_LAYER_NAMES.fullmatch(str(name).lower()))
+
+
 def is_layer_dim(ds: xr.Dataset, dim: Hashable) -> bool:
     """Whether a dimension counts levels, members or stations, and so measures no distance."""
     variable = ds.variables[dim]
     return (
-        bool(_LAYER_NAMES.fullmatch(str(dim).lower()))
+        has_layer_name(dim)
         or _declares(variable, coordinate_criteria["Z"])
         or _declares(variable, coordinate_criteria["vertical"])
     )
@@ -185,7 +253,8 @@ def bounds_names(ds: xr.Dataset) -> set[Hashable]:
 
 
 def is_grid_mapping(variable: xr.Variable) -> bool:
-    return variable.size == 1 and any(key in variable.attrs for key in _MAPPING_ATTRIBUTES)
+    keys = ("grid_mapping_name", *CRS_ATTRIBUTES)
+    return variable.size == 1 and any(key in variable.attrs for key in keys)
 
 
 def loaded(variable: xr.Variable) -> Array:

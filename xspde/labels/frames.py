@@ -9,7 +9,7 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.geometry.axes import longitude_axis
-from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites
+from xspde.geometry.sites import Manifold, Sites
 from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels import charts
 from xspde.labels import conventions as cf
@@ -97,8 +97,8 @@ def _scaled(space: Located, scale: tuple[float, float], units: str) -> Located:
 def _on_line(space: Located) -> Located:
     pair = space.pair
     if space.geometry != "plane" and pair.kind == "meridian":
-        in_radians = cf.units(space.variables[pair.x]).startswith("rad")
-        return _scaled(space, (EARTH_RADIUS_KM if in_radians else KM_PER_DEGREE, 1.0), "km")
+        degrees = cf.degrees(space.variables[pair.x]) or 1.0
+        return _scaled(space, (degrees * KM_PER_DEGREE, 1.0), "km")
     if space.geometry != "plane" and pair.kind != "cartesian":
         raise ValueError(
             f"{pair.x!r} is a longitude without a latitude, so distances are unknown. Add one with "
@@ -109,9 +109,8 @@ def _on_line(space: Located) -> Located:
 
 def _on_plane(space: Located) -> Located:
     x, y = (space.variables[name] for name in space.pair.names)
-    ratio = 1.0
-    if cf.units(x) in cf.METRES and cf.units(y) in cf.METRES:
-        ratio = cf.METRES[cf.units(y)] / cf.METRES[cf.units(x)]
+    along_x, along_y = cf.metres(x), cf.metres(y)
+    ratio = along_y / along_x if along_x and along_y else 1.0
     return _scaled(space, (1.0, ratio), cf.text(x, "units"))
 
 
@@ -169,6 +168,8 @@ def _with_chart(space: Located) -> Located:
             unit[:] = [
                 charts.crs_units(space.crs, mapping, space.variables[n]) for n in space.pair.names
             ]
+        else:
+            unit /= charts.crs_degrees(space.crs)
         chart = charts.DeclaredChart(space.crs, unit)
     if space.true_points is None:
         return replace(space, chart=chart)
@@ -195,9 +196,7 @@ def _with_chart(space: Located) -> Located:
 
 def _on_projection(space: Located) -> Located:
     if space.chart is None and space.true_points is None:
-        x_km, y_km = (
-            cf.METRES.get(cf.units(space.variables[name]), 1.0) / 1000 for name in space.pair.names
-        )
+        x_km, y_km = ((cf.metres(space.variables[n]) or 1.0) / 1000 for n in space.pair.names)
         return _scaled(space, (x_km, y_km), "km")
     grid = None
     if space.native.rectilinear and space.chart is not None:

@@ -5,23 +5,13 @@ from typing import Any
 
 import xarray as xr
 
+from xspde.labels import conventions as cf
 from xspde.labels.fit_format import plain_coordinate
 
-# These describe how the input was stored, or variables that an output does not have.
+# These name variables that an output does not have, or codes that an estimate does not take.
 _STALE = {
-    "_FillValue",
-    "missing_value",
-    "scale_factor",
-    "add_offset",
-    "valid_range",
-    "valid_min",
-    "valid_max",
-    "actual_range",
-    "unpacked_valid_range",
-    "ancillary_variables",
-    "cell_measures",
-    "coordinates",
-    "grid_mapping",
+    *("ancillary_variables", "cell_measures", "grid_mapping", "quantization"),
+    *("mesh", "location", "geometry", "flag_values", "flag_masks", "flag_meanings"),
 }
 
 
@@ -30,7 +20,8 @@ def field_attrs(field: xr.DataArray) -> dict[str, Any]:
     return {
         key: value
         for key, value in field.attrs.items()
-        if key not in _STALE
+        if key not in cf.STORAGE_ATTRIBUTES | _STALE
+        and not str(key).startswith("_Quantize")
         and (not str(key).startswith("GRIB_") or key == "GRIB_uvRelativeToGrid")
         and not (key == "standard_name" and value == "unknown")
     }
@@ -68,7 +59,7 @@ def labelled_field(
     order = [*(dim for dim in values.dims if dim == "draw" and dim not in order), *order, ...]
 
     attrs = field_attrs(field)
-    mappings = [str(key) for key, coord in carried.items() if "grid_mapping_name" in coord.attrs]
+    mappings = [str(key) for key, coord in carried.items() if cf.is_grid_mapping(coord)]
     if mappings:
         attrs["grid_mapping"] = mappings[0]
     data = {name: (values, attrs)}

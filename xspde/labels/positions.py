@@ -13,6 +13,7 @@ from xspde.status import warn
 
 _KINDS = ("geographic", "rotated", "cartesian")
 _RADIANS_BY_CUSTOM = re.compile(r"(lon|lat)(cell|edge|vertex)|[cv](lon|lat)")  # MPAS and ICON
+_PLAIN_NAMES = {"lon", "lat", "longitude", "latitude"}
 _SAME_POSITION = 1e-7  # Relative: the rounding of float32.
 _LIMITS_DEGREES = {"x": (-360.0, 720.0), "y": (-90.001, 90.001)}
 _LIMITS_PLANE = (-1e19, 1e19)
@@ -20,6 +21,12 @@ _LIMITS_PLANE = (-1e19, 1e19)
 
 class NoPositionsError(ValueError):
     """The data have no horizontal coordinates at all."""
+
+
+class MovingPositionsError(ValueError):
+    """The positions change along ``dim``."""
+
+    dim: Hashable
 
 
 @dataclass(frozen=True)
@@ -97,23 +104,39 @@ def _best(ds: xr.Dataset, name: Hashable | None, names: list[Hashable], axis: st
     variables = ds.variables
     fields = list(ds.data_vars) if name is None else [name]
     declared = {word for n in fields for word in cf.text(variables[n], "coordinates").split()}
+    own_words = _words(name) if name is not None else set()
     preferences: tuple[Callable[[Hashable], int], ...] = (
         lambda n: variables[n].ndim > 0,
+        lambda n: n in declared and n not in ds.dims,
         lambda n: n in ds.coords or n in declared,
         lambda n: cf.declares_role(variables[n]),
         # Ocean models label their axes with nominal degrees beside the true 2-D positions.
         lambda n: variables[n].ndim,
         lambda n: n in declared,
+        lambda n: n in ds.dims,
+        # lon_u is that of u, and lon_20hz that of ssh_20hz.
+        lambda n: len(_words(n) & own_words),
+        lambda n: _words(n) < _PLAIN_NAMES,
     )
     for preference in preferences:
         top = max(map(preference, names))
         names = [n for n in names if preference(n) == top]
-    if len(names) > 1:
+    if any(not _same_values(variables[names[0]], variables[n]) for n in names[1:]):
         raise ValueError(
             f"Several variables could be the {axis} coordinate: {cf.listed(names)}. "
             f"Choose with coords={{{axis!r}: {names[0]!r}, ...}}."
         )
     return names[0]
+
+
+def _words(name: Hashable) -> set[str]:
+    return set(str(name).lower().split("_"))
+
+
+def _same_values(first: xr.Variable, second: xr.Variable) -> bool:
+    return first.dims == second.dims and np.array_equal(
+        cf.loaded(first), cf.loaded(second), equal_nan=True
+    )
 
 
 def _detected_pairs(ds: xr.Dataset, name: Hashable | None, found: Candidates) -> dict[str, Pair]:
@@ -193,6 +216,14 @@ def _line(
     }
     options = list(dict.fromkeys([*recognised, *others]))
     if len(options) > 1:
+        if (
+            len({bool(cf.metres(ds.variables[n])) for n in options if cf.units(ds.variables[n])})
+            > 1
+        ):
+            raise NoPositionsError(
+                f"{cf.listed(options)} are not all lengths, so they do not make a plane. Add x and "
+                "y with .assign_coords(), or fit along one of them with coords={'x': ...}."
+            )
         raise NoPositionsError(
             f"Cannot tell which of {cf.listed(options)} give the position. Name them with "
             f"coords={{'x': {options[-1]!r}, 'y': {options[-2]!r}}}, or only 'x' for a line."
@@ -211,10 +242,12 @@ def steady(ds: xr.Dataset, name: Hashable, coords: cf.Coords) -> xr.Variable:
         if len(dims) > 1 and cf.is_time_dim(ds, dim, coords):
             low, high = (f.reduce(values, axis=dims.index(dim)) for f in (np.fmin, np.fmax))
             if not np.allclose(low, high, rtol=_SAME_POSITION, atol=0, equal_nan=True):
-                raise ValueError(
+                error = MovingPositionsError(
                     f"The positions in {name!r} move along {dim!r}: select one step with "
                     f".isel({dim}=0), or stack the dimensions into one list of points."
                 )
+                error.dim = dim
+                raise error
             values = low
             dims.remove(dim)
     # The bounds do not travel with it, so the attribute would dangle.
@@ -223,11 +256,18 @@ def steady(ds: xr.Dataset, name: Hashable, coords: cf.Coords) -> xr.Variable:
 
 
 def read_positions(
-    pair: Pair, variables: dict[Hashable, xr.Variable], angular: bool, order: tuple[Hashable, ...]
+    pair: Pair,
+    variables: dict[Hashable, xr.Variable],
+    angular: bool,
+    order: tuple[Hashable, ...],
+    unit: float = 1.0,
 ) -> Positions:
-    """Read a pair, in degrees if ``angular``. Dimensions that are not axes follow ``order``."""
-    x = _numbers(pair.x, variables[pair.x], angular)
-    y = xr.Variable((), 0.0) if pair.y is None else _numbers(pair.y, variables[pair.y], angular)
+    """Read a pair, in degrees if ``angular``. Dimensions that are not axes follow ``order``.
+
+    An angle without units is in those of its CRS, which are ``unit`` degrees.
+    """
+    x, *other = (_numbers(name, variables[name], angular, unit) for name in pair.names)
+    y = other[0] if other else xr.Variable((), 0.0)
     has_axes = x.ndim <= 1 and y.ndim <= 1 and (x.dims != y.dims)
     x = _possible(pair.x, x, _LIMITS_DEGREES["x"] if angular else _LIMITS_PLANE, has_axes)
     y = _possible(pair.y, y, _LIMITS_DEGREES["y"] if angular else _LIMITS_PLANE, has_axes)
@@ -263,14 +303,15 @@ def is_intact(pair: Pair, variables: dict[Hashable, xr.Variable]) -> bool:
     )
 
 
-def _numbers(name: Hashable, variable: xr.Variable, angular: bool) -> xr.Variable:
+def _numbers(name: Hashable, variable: xr.Variable, angular: bool, unit: float) -> xr.Variable:
     values = np.asarray(variable.values, dtype=float)
-    units = cf.units(variable)
-    by_custom = not units and _RADIANS_BY_CUSTOM.fullmatch(str(name).lower())
+    by_custom = not cf.units(variable) and _RADIANS_BY_CUSTOM.fullmatch(str(name).lower())
     limit = np.pi / 2 if "lat" in str(name).lower() else 2 * np.pi
-    if angular and (units.startswith("rad") or (by_custom and not (abs(values) > limit).any())):
-        values = np.degrees(values)
-    return xr.Variable(variable.dims, values)
+    if by_custom and not (abs(values) > limit).any():
+        unit = 180 / np.pi
+    return xr.Variable(
+        variable.dims, values * (cf.degrees(variable) or unit) if angular else values
+    )
 
 
 def _possible(

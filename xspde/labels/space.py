@@ -11,6 +11,7 @@ from xspde._types import Array
 from xspde.geometry.sites import Sites
 from xspde.labels import charts, frames
 from xspde.labels import conventions as cf
+from xspde.labels.placeholders import is_all_zero, without_placeholders
 from xspde.labels.positions import Pair, find_pairs, is_intact, read_positions, steady
 from xspde.status import warn
 
@@ -35,7 +36,15 @@ class Space(frames.Georeference):
             and set(ds.variables[name].dims) <= set(self.dims)
             and not (name in ds.dims and ds.xindexes.is_multi(name))
         }
-        return labels | {name: v.copy(deep=False) for name, v in self.variables.items()}
+        own = {name: v.copy(deep=False) for name, v in self.variables.items()}
+        if self.frame == "geographic" and self.pair.kind == "geographic":
+            pairs = zip(
+                self.pair.names, cf.GEOGRAPHIC_ATTRS, (self.native.x, self.native.y), strict=True
+            )
+            for name, attrs, degrees in pairs:  # CF asks for these, which a name only implies.
+                if not cf.units(own[name]) and np.nanmax(degrees) in own[name].values:
+                    own[name].attrs = attrs | own[name].attrs
+        return labels | own
 
     def locate(self, at: xr.Dataset | xr.DataArray | Mapping[Hashable, Any]) -> "Space":
         """The space of a prediction's target, with its ``sites`` in this space's frame."""
@@ -66,7 +75,10 @@ class Space(frames.Georeference):
             cf.units(ds.variables[name]) in ("", cf.units(self.variables[name])) for name in shared
         )
         if is_ours and self.grid_mapping and charts.find_mapping(ds, None, self.pair.x) is None:
-            ds = ds.assign_coords({self.grid_mapping: self.variables[self.grid_mapping]})
+            mapping = self.variables[self.grid_mapping].copy()
+            mapping.attrs.pop("GeoTransform", None)  # GDAL's description of the data's own cells
+            if cf.text(mapping, "grid_mapping_name") != "healpix":
+                ds = ds.assign_coords({self.grid_mapping: mapping})
         return ds
 
     def _in_frame(self, target: "Space") -> Sites:
@@ -120,12 +132,20 @@ class Space(frames.Georeference):
             zip(self.pair.names, target.pair.names, strict=False)
         ):
             own, other = cf.units(self.variables[ours]), cf.units(target.variables[theirs])
-            if own in cf.METRES and other in cf.METRES:
-                ratios[axis] = cf.METRES[other] / cf.METRES[own]
+            sizes = self._unit_size(ours), target._unit_size(theirs)
+            if sizes[0] and sizes[1]:
+                ratios[axis] = sizes[1] / sizes[0]
             elif own and other and own != other and self.frame == "cartesian":
                 raise ValueError(f"at= gives {theirs!r} in {other}, but the data use {own}.")
         native = target.native
         return replace(native, x=native.x * ratios[0], y=native.y * ratios[1])
+
+    def _unit_size(self, name: Hashable) -> float | None:
+        """Metres in one unit of a coordinate."""
+        if self.frame != "projected" or self.crs is None:
+            return cf.metres(self.variables[name])
+        units = charts.crs_units(self.crs, self.variables[self.grid_mapping], self.variables[name])
+        return units * self.crs.axis_info[0].unit_conversion_factor
 
     def _mismatch(self, target: "Space") -> ValueError:
         def describe(space: Space) -> str:
@@ -175,6 +195,8 @@ def _find(
     pair = pairs.get("rotated") or pairs.get("cartesian") or next(iter(pairs.values()))
     if geographic and not _is_chart_of(ds, pair, geographic):
         pair = geographic
+    if geographic and pair is not geographic and is_all_zero(ds, geographic):
+        geographic = None  # as in an idealised run
     used = pair.names + (geographic.names if geographic else ())
     variables = {n: steady(ds, n, coords) for n in dict.fromkeys(used)}
     order = tuple(ds.dims if name is None else ds.variables[name].dims)
@@ -185,12 +207,17 @@ def _find(
         # Only its attributes mean anything, and merging files may have given it a dimension.
         value = source.values.ravel()[0] if source.chunks is None else np.int32(0)
         variables[mapping] = xr.Variable((), value, source.attrs)
-        if pair.y is not None and not (pair is geographic and cf.declares_role(variables[pair.x])):
+        is_plain = cf.text(source, "grid_mapping_name") == "latitude_longitude"
+        is_beside = pair is geographic and cf.declares_role(variables[pair.x]) and not is_plain
+        if pair.y is not None and not is_beside:
             crs = charts.read_crs(mapping, source, variables[pair.x])
     frame = _frame(ds, name, pair, variables, mapping, crs, geometry, geographic is not None)
+    unit = charts.crs_degrees(crs) if crs is not None and crs.is_geographic else 1.0
     if frame == "geographic":
         crs = None
-    at = read_positions(pair, variables, frame in ("geographic", "rotated"), order)
+    at = read_positions(pair, variables, frame in ("geographic", "rotated"), order, unit)
+    if frame == "geographic" and not allow_point:
+        at = without_placeholders(at, pair)
     native = Sites("line" if pair.y is None else "plane", at.x, at.y, at.rectilinear)
     space = Space(
         *(at.dims, at.shape, native, None, "km", pair, frame, native, variables),
@@ -202,6 +229,7 @@ def _find(
     # A grid mapping places every site, so damaged longitudes and latitudes beside it are no loss.
     if geographic and pair is not geographic and (crs is None or is_intact(geographic, variables)):
         true = read_positions(geographic, variables, True, at.dims)
+        true = without_placeholders(true, geographic)
         space = replace(space, true_points=frames.points_along(true, at.dims))
     return frames.with_sites(space)
 
@@ -220,7 +248,7 @@ def _is_chart_of(ds: xr.Dataset, pair: Pair, geographic: Pair) -> bool:
         return False
     return (
         pair.kind == "rotated"
-        or cf.units(x) in cf.METRES
+        or cf.metres(x) is not None
         or cf.text(x, "standard_name").startswith("projection_")
     )
 
@@ -239,22 +267,22 @@ def _frame(
     if pair.y is None:
         return "cartesian"
     if crs is not None and crs.is_geographic:
-        return "rotated" if crs.is_derived else "geographic"
+        return "geographic" if charts.is_true_lon_lat(crs) else "rotated"
     if pair.kind in ("geographic", "rotated"):
         return "geographic" if pair.kind == "geographic" else "rotated"
     if crs is not None or has_lon_lat:
         return "projected"
-    is_length = cf.units(x) in cf.METRES
+    is_length = cf.metres(x) is not None
     in_degrees = mapping is not None and (
         cf.text(variables[mapping], "grid_mapping_name") == "latitude_longitude"
     )
     if geometry == "sphere" or (in_degrees and not is_length):
         return "geographic"
-    if cf.units(x).startswith("deg"):
+    if cf.units(x).startswith("deg") and not cf.text(x, "standard_name").startswith("projection_"):
         return "rotated"
     fields = ds.data_vars if name is None else [name]
     mapped = any(cf.text(ds.variables[other], "grid_mapping") for other in fields)
-    if is_length and mapped and mapping is None and name is not None:
+    if (is_length or cf.degrees(x)) and mapped and mapping is None and name is not None:
         warn(
             f"The grid mapping of {name!r} is missing, so distances are the map's and not the "
             "Earth's. Use the whole Dataset, or open the file with decode_coords='all'."

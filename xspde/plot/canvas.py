@@ -122,7 +122,7 @@ class Canvas:
                 ax.set_aspect("equal")
             return
         x, y = self._coast(view).T
-        halo = [withStroke(linewidth=1.5, foreground="white", alpha=0.45)]  # For dark colours.
+        halo = [withStroke(linewidth=1.8, foreground="white", alpha=0.85)]  # For dark colours.
         style: dict[str, Any] = {"color": "0.1", "linewidth": 0.6, "path_effects": halo}
         ax.add_line(Line2D(x, y, zorder=3, label="_coastlines", **style))
         self._add_graticule(ax, view, left, bottom)
