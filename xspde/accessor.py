@@ -1,9 +1,11 @@
 """The ``.spde`` accessor: the verbs and their documentation."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import copy
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import xarray as xr
 
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from xspde.labels.fit_format import Recipe
     from xspde.plot.methods import PlotMethods
 
+Accessor = TypeVar("Accessor")
 Names = Hashable | Sequence[Hashable] | None
 Coords = Mapping[str, Hashable] | None
 Geometry = Literal["plane", "sphere"] | None
@@ -26,8 +29,27 @@ Transform = Literal["sqrt", "log"] | None
 Where = str | xr.DataArray | None
 
 
+def _with_verbs(accessor: type[Accessor]) -> type[Accessor]:
+    """Send every method that gives a Dataset through `verbs.entry.run`."""
+
+    def as_verb(method: Callable[..., xr.Dataset]) -> Callable[..., xr.Dataset]:
+        @functools.wraps(method)
+        def verb(self: Any, *args: Any, **kwargs: Any) -> xr.Dataset:
+            from xspde.verbs.entry import run
+
+            return run(method, self, *args, **kwargs)
+
+        return verb
+
+    for name, member in list(vars(accessor).items()):
+        if name[0] != "_" and getattr(member, "__annotations__", {}).get("return") is xr.Dataset:
+            setattr(accessor, name, as_verb(member))
+    return accessor
+
+
 @xr.register_dataset_accessor("spde")
 @xr.register_dataarray_accessor("spde")
+@_with_verbs
 class SpdeAccessor:
     """Fit, predict, smooth and map random fields. Results are Datasets, lazy if the input is.
 
@@ -38,6 +60,7 @@ class SpdeAccessor:
 
     def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
         self._obj = obj
+        self._declared: xr.Dataset | None = None
 
     def __repr__(self) -> str:
         verbs = ", ".join(name for name in dir(self) if not name.startswith("_"))
@@ -408,6 +431,18 @@ class SpdeAccessor:
 
     @property
     def _dataset(self) -> xr.Dataset:
+        from xspde.labels.reading import as_declared
+
+        return as_declared(self._given) if self._declared is None else self._declared
+
+    def _of(self, declared: xr.Dataset) -> "SpdeAccessor":
+        """A copy for one call. xarray keeps this one, while the user may change the object."""
+        other = copy.copy(self)
+        other._declared = declared
+        return other
+
+    @property
+    def _given(self) -> xr.Dataset:
         obj = self._obj
         if isinstance(obj, xr.Dataset):
             if "xspde_format_version" in obj.attrs and "posterior" in obj:

@@ -181,7 +181,7 @@ def test_nearly_coincident_times_act_as_repeated_ones(messy):
 
 def test_pooled_fit_recovers_simulated_parameters_and_intervals_cover():
     rng = np.random.default_rng(2)
-    blank = xr.Dataset(coords={"time": np.sort(rng.uniform(0, 50, 100)), "member": range(300)})
+    blank = xr.Dataset(coords={"time": np.sort(rng.uniform(0, 50, 100)), "member": range(900)})
     truth = blank.spde.simulate(RandomWalk2(0.5), seed=0).field
     data = truth + 0.4 * rng.normal(size=truth.shape)
     pooled = data.spde.fit(model=RandomWalk2(), pool="member")

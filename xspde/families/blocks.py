@@ -167,7 +167,8 @@ class BlockFamily(Family):
 
     def _keys(self, data: xr.Dataset, entropy: int) -> xr.Variable:
         loop = self.places.loop(data.variables[self.names[0]])
-        return stack_variables([slice_keys(entropy, own[0], loop) for own in self.fields], FIELD)
+        keys = [slice_keys(entropy, own[0], loop, data[own[0]]) for own in self.fields]
+        return stack_variables(keys, FIELD)
 
     def _data(self, data: xr.Dataset, pooled: Sizes) -> dict[str, Input]:
         fields = [[data.variables[name] for name in names] for names in self.fields]

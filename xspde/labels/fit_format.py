@@ -186,11 +186,12 @@ def check_fit(fit: Any) -> Recipe:
             f"This fit has format version {version}, and this xspde reads up to version "
             f"{FORMAT_VERSION}. Upgrade xspde to open it."
         )
-    missing = {"variable", "status", "posterior"} - set(map(str, fit.variables))
+    needed = {"variable", "variable_units", "parameter", "statistic", "status", "posterior"}
+    missing = (needed - set(map(str, fit.variables))) | (set(_RECIPE) - set(fit.attrs))
     if missing:
         raise ValueError(
             f"This fit has lost {sorted(missing)}. Select along its dimensions, but keep all its "
-            "variables and coordinates."
+            "variables, coordinates and attributes."
         )
     return _recipe(*(fit.attrs[key] for key in _RECIPE))
 
@@ -212,7 +213,17 @@ def read_recipe(fit: Any) -> Recipe:
 
 
 def _recipe(model: str, likelihood: str, options: str) -> Recipe:
-    return Recipe(from_text(model), from_text(likelihood), json.loads(options))
+    try:
+        recipe = Recipe(from_text(model), from_text(likelihood), json.loads(options))
+        if not (isinstance(recipe.model, Model) and isinstance(recipe.likelihood, Likelihood)):
+            raise ValueError("no model")
+        dict(recipe.options["dims"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"This fit's record of its model is damaged, or comes from a newer xspde ({error}). "
+            "Fit again, or upgrade xspde."
+        ) from None
+    return recipe
 
 
 def summary_table(fit: xr.Dataset) -> pd.DataFrame:
@@ -242,7 +253,7 @@ def summary_table(fit: xr.Dataset) -> pd.DataFrame:
 def _units_of(fit: xr.Dataset, parameter: str, is_additive: bool) -> str:
     if parameter in ("sigma", "noise_sd", "intercept") and is_additive:
         return fit[parameter].attrs.get("units", FIELD_UNITS)
-    return fit[parameter].attrs.get("units", "") if parameter in fit else ""
+    return cf.stated_units(fit[parameter].variable) if parameter in fit else ""
 
 
 def mesh_coords(mesh: Mesh | None) -> dict[str, Any]:

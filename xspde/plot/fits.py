@@ -175,7 +175,7 @@ def _abscissa(coordinate: xr.DataArray) -> tuple[Array, str]:
 
 
 def _parameter_label(fit: xr.Dataset, name: str, width: int) -> str:
-    return with_units(name, fit[name].attrs.get("units") if name in fit else None, width)
+    return with_units(name, cf.stated_units(fit[name].variable) if name in fit else None, width)
 
 
 def _axes(count: int, columns: int, ax: Any, figsize: Size, sharex: bool) -> list[Any]:

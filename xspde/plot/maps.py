@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
+from xspde.labels.reading import as_declared
 from xspde.labels.space import Space, as_dataset, find_space
 from xspde.labels.vectors import find_vectors
 from xspde.plot.arrows import Arrows, as_drawn
@@ -109,7 +110,7 @@ def compare(
         )
     if _take(options, _FACETS):
         raise ValueError("compare uses its columns for data and prediction: facet with row=.")
-    predicted = as_dataset(prediction)
+    predicted = as_declared(as_dataset(prediction))
     shared = [other for other in predicted.data_vars if other in ds.data_vars]
     name = one_field(ds, shared[0] if name is None and len(shared) == 1 else name, coords)
     if isinstance(prediction, xr.DataArray):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xspde.labels.reading import as_declared
 from xspde.labels.space import as_dataset
 
 if TYPE_CHECKING:
@@ -188,4 +189,4 @@ class PlotMethods:
                 "This is a fit, which holds parameters and no field. Use .spde.plot.parameters() "
                 "or .posterior(), or map the result of ds.spde.predict(fit)."
             )
-        return as_dataset(obj)
+        return as_declared(as_dataset(obj))

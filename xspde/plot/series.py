@@ -11,6 +11,7 @@ import xarray as xr
 from xspde._types import Array
 from xspde.geometry.sites import embed
 from xspde.labels import conventions as cf
+from xspde.labels.reading import as_declared
 from xspde.labels.space import as_dataset, find_space
 from xspde.labels.time import Time, find_time
 from xspde.plot.text import label, selection_title, with_units
@@ -46,6 +47,7 @@ def series(
     ax.fill_between(x, mean - _Z95 * sd, mean + _Z95 * sd, **band)
     if data is not None:
         data = as_dataset(data.rename(name) if isinstance(data, xr.DataArray) else data)
+        data = as_declared(data)
         cf.require_variable(data, name)
         own = find_time(data, name, coords)
         chosen = {d: point[d].values for d in data[name].dims if d in point.coords and d != own.dim}

@@ -16,6 +16,7 @@ from xspde.inference.summaries import MEDIAN, STATISTICS
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, build_fit, mesh_coords
+from xspde.labels.values import warn_of_flags
 from xspde.models.base import Likelihood, Model, Prior
 from xspde.models.likelihoods import Gaussian
 from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
@@ -62,6 +63,8 @@ def names_to_fit(ds: xr.Dataset, variables: Any, recipe: Recipe) -> list[Hashabl
         raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
     if not names:
         raise ValueError("Every field here is an input to the model. Name the variables to fit.")
+    if isinstance(recipe.likelihood, Gaussian):
+        warn_of_flags(ds, names)
     return with_time(ds, names, recipe)
 
 
