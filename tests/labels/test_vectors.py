@@ -115,7 +115,7 @@ def test_roms_currents_follow_its_angle_and_stop_at_the_coast(data_dir):
     along = components(ds, grid_relative=False)
     for own in (ds, ds.drop_vars("angle")):
         east, north = components(own)
-        turn = np.angle((east + 1j * north) / (along[0] + 1j * along[1] + 1e-12))
+        turn = np.angle((east + 1j * north) * (along[0] - 1j * along[1]))
         assert np.nanmedian(abs(turn - ds.angle)) < 0.01
     assert (np.isnan(east) == (ds.mask_rho < 0.5)).all()
 

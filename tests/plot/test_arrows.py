@@ -86,6 +86,46 @@ def test_the_key_stays_on_the_page_without_a_title():
     assert key.text.get_window_extent().y1 <= quiver.figure.bbox.y1
 
 
+def test_a_long_title_keeps_clear_of_the_key_on_a_narrow_map():
+    ds = blowing(regular(np.arange(3), np.arange(40, 50)), 3, 4)
+    ds = ds.assign_coords(time=np.datetime64("2020-01-01", "ns"), level=825)
+    ax = ds.spde.plot.wind().axes
+    ax.figure.canvas.draw()
+    (key,) = [artist for artist in ax.artists if isinstance(artist, QuiverKey)]
+    assert not ax._left_title.get_window_extent().overlaps(key.text.get_window_extent())
+
+
+@pytest.mark.parametrize(
+    "names, standard_name, noun, is_turned",
+    [
+        (("a", "b"), "sea_water_x_velocity", "Current", True),
+        (("a", "b"), "sea_ice_x_velocity", "Ice drift", True),
+        (("a", "b"), "eastward_sea_water_velocity", "Current", False),
+        (("drift_x", "drift_y"), "", "Drift", False),
+    ],
+)
+def test_each_quantity_is_named_and_turned_unless_that_is_done(
+    names, standard_name, noun, is_turned
+):
+    ds = blowing(lambert(), 1, 0, names)
+    ds[names[0]].attrs["standard_name"] = standard_name
+    ds[names[1]].attrs["standard_name"] = standard_name.replace("_x_", "_y_").replace(
+        "east", "north"
+    )
+    quiver = ds.spde.plot.wind(projection=ccrs.Mercator())
+    assert quiver.axes.collections[0].colorbar.ax.get_ylabel() == f"{noun} speed [m s⁻¹]"
+    assert (angles(quiver).max() > 10) == is_turned
+    as_given = ds.spde.plot.wind(projection=ccrs.Mercator(), grid_relative=False)
+    assert_allclose(angles(as_given), 0, atol=0.1)
+
+
+def test_a_speed_and_a_direction_are_drawn():
+    ds = blowing(regular(), 5, 270, ("ff", "dd"))
+    ds.dd.attrs["units"] = "degree"
+    assert_allclose(ds.spde.plot.wind().U, 5, atol=0.01)
+    assert_allclose(ds.spde.plot.wind(convention="to").U, -5, atol=0.01)
+
+
 def test_calm_air_and_plain_axes():
     calm = blowing(regular(), 0, 0).spde.plot.wind()
     calm.figure.canvas.draw()

@@ -151,6 +151,13 @@ def test_a_direction_is_smoothed_through_north(no_compute):
     assert abs(wrapped(found.wdir - true)).max() < 2
 
 
+def test_the_direction_of_a_calm_is_no_northerly():
+    true, ds, hidden = directions("northerly")
+    ds = ds.assign(dd=(ds.dd + 180) % 360, ws=true * 0 + ~hidden).isel(time=0)
+    ds["dd"] = ds.dd.fillna(0).assign_attrs(units="degree")
+    assert abs(ds.spde.predict(ds.spde.fit("dd")).dd - 180).max() < 60
+
+
 def test_a_direction_with_covariates_names_the_cure():
     ds = directions("northerly")[1].assign(t=latent()[0]).isel(time=0)
     with pytest.warns(xspde.XspdeWarning, match="direction.*assign_wind_components"):

@@ -82,6 +82,15 @@ def find_speed_and_direction(
     return pairs[0]
 
 
+def without_calms(ds: xr.Dataset, name: Hashable, values: xr.Variable) -> xr.Variable:
+    """Stations report a calm as 0 degrees, which is no northerly. The speed shows where."""
+    try:
+        speed = ds.variables[find_speed_and_direction(ds, None, name)[0]]
+    except ValueError:
+        return values
+    return values.where((speed != 0) | (values != 0))
+
+
 def checked_convention(convention: str) -> str:
     if convention not in _CONVENTIONS:
         raise ValueError(f"convention= is 'from' or 'to', not {convention!r}.")

@@ -93,7 +93,7 @@ def _from_components(ds: xr.Dataset, u: Hashable, v: Hashable, relative: bool | 
         )
     if polar := [name for name in names if directions.is_direction(name, ds.variables[name])]:
         raise ValueError(f"{polar[0]!r} is no component. Name it with direction=, and speed=.")
-    first, second = (within(ds, name) for name in names)
+    first, second = (_within(ds, name) for name in names)
     if set(first.dims) != set(second.dims):
         ds, first, second = centred(ds, names, first, second)
     return Vectors(
@@ -113,8 +113,8 @@ def _from_direction(
         convention = directions.convention_of(ds, direction)
     sign = -1 if directions.checked_convention(convention) == "from" else 1
     turn, source = directions.full_turn(ds.variables[direction]), ds.variables[speed]
-    size = within(ds, speed, low=0.0)
-    angle = within(ds, direction, -1.001 * turn, 1.001 * turn) * (2 * np.pi / turn)
+    size = _within(ds, speed, low=0.0)
+    angle = compass(ds, direction) * (2 * np.pi / turn)
     # A calm has no direction, and reports often leave it out.
     u, v = ((sign * size * part(angle)).where(size != 0, 0) for part in (np.sin, np.cos))
     return Vectors(
@@ -123,7 +123,13 @@ def _from_direction(
     )
 
 
-def within(ds: xr.Dataset, name: Hashable, low: float = -9e3, high: float = 9e3) -> xr.Variable:
+def compass(ds: xr.Dataset, name: Hashable) -> xr.Variable:
+    """A direction, without codes such as 990 for a variable wind."""
+    most = 1.001 * directions.full_turn(ds.variables[name])
+    return _within(ds, name, -most, most)
+
+
+def _within(ds: xr.Dataset, name: Hashable, low: float = -9e3, high: float = 9e3) -> xr.Variable:
     """Without the fill values, which nobody could recognise once they were turned or averaged."""
 
     def blanked(values: Array) -> Array:

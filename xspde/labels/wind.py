@@ -140,7 +140,7 @@ def _is_grid_relative(name: Hashable, u: xr.Variable, is_staggered: bool = False
     if "eastward" in f"{standard_name} {long_name} {name}".lower():
         return False
     is_wrf = "MemoryOrder" in u.attrs and "stagger" in u.attrs
-    is_roms = bool(re.search(r"u-(momentum|component of ice|wind component)", long_name))
+    is_roms = bool(re.search(r"u-(momentum|component of ice)|surface u-wind comp", long_name))
     return is_staggered or is_wrf or is_roms or str(name).lower().startswith("x_wind")
 
 

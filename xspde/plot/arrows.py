@@ -80,11 +80,12 @@ class Arrows:
         key.text.set_fontsize("small")
         ax, dpi = quiver.axes, quiver.figure.dpi
         ax.apply_aspect()
-        key.X, key.Y = 1 - 1.3 / self.count, 1 + 0.11 * dpi / ax.bbox.height
+        length = 1.3 / self.count * max(ax.bbox.size)
+        key.X, key.Y = 1 - length / ax.bbox.width, 1 + 0.11 * dpi / ax.bbox.height
         # On a narrow map the title moves up a line. The slack allows for the layout still to come.
         title = ax.get_title("left")
-        needed = _width(ax, title) + _width(ax, key.text.get_text()) + 0.6 * dpi
-        if title.strip() and needed > 0.85 * ax.bbox.width:
+        needed = _width(ax, title) + _width(ax, key.text.get_text()) + length
+        if title.strip() and needed > 0.9 * ax.bbox.width:
             ax.set_title(title, fontsize="medium", loc="left", y=1.0, pad=20)
 
     def _thinned(self, ax: Any, valid: Array) -> Array:

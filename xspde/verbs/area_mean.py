@@ -19,12 +19,13 @@ from xspde.models.likelihoods import Gaussian
 from xspde.status import warn
 from xspde.verbs.condition import Conditioned, conditioned, row
 
-# The sd of 200 draws is within 5% of the exact one, two times in three.
-_DRAWS = 200
+# Of draws that are held in memory.
 _VALUES_AT_ONCE = 2e7
 
 
-def area_mean(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, where: Any, at: Any) -> xr.Dataset:
+def area_mean(
+    ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, where: Any, at: Any, n: int
+) -> xr.Dataset:
     parts = []
     for one in conditioned(ds, fit, recipe, at):
         _check(one)
@@ -38,7 +39,7 @@ def area_mean(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, where: Any, at: A
             raise ValueError("where= is false everywhere, so there is nothing to average.")
         is_exact = "area_mean" in one.family.shortcuts and one.transformed is None
         is_exact &= type(recipe.likelihood) is Gaussian
-        found = (_exactly if is_exact else _from_draws)(one, weights)
+        found = _exactly(one, weights) if is_exact else _from_draws(one, weights, n)
         spatial = (*one.target.replaced, *space.dims, *space.variables)
         carried = {
             key: variable
@@ -51,7 +52,7 @@ def area_mean(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe, where: Any, at: A
             )
             part = labelled_field(like, mean, sd, carried, replaced=spatial)
             if not is_exact:
-                part[f"{like.name}_sd"].attrs["comment"] = f"from {_DRAWS} posterior draws"
+                part[f"{like.name}_sd"].attrs["comment"] = f"from {n} posterior draws"
             parts.append(part)
     return merge_fields(parts)
 
@@ -108,7 +109,7 @@ def _exactly(one: Conditioned, weights: list[xr.Variable]) -> list[list[xr.Varia
     ]
 
 
-def _from_draws(one: Conditioned, weights: list[xr.Variable]) -> list[list[xr.Variable]]:
+def _from_draws(one: Conditioned, weights: list[xr.Variable], n: int) -> list[list[xr.Variable]]:
     predicted = one.run(Task("predict"))
     weights = [own for own in weights for _ in range(len(predicted) // len(weights))]
     means = [
@@ -116,10 +117,10 @@ def _from_draws(one: Conditioned, weights: list[xr.Variable]) -> list[list[xr.Va
     ]
     # Draws in memory come in batches. Lazy ones are averaged chunk by chunk as they are made.
     held = 0 if predicted[0].chunks else sum(rows.size for rows in predicted) / 2
-    count = int(np.clip(np.ceil(held * _DRAWS / _VALUES_AT_ONCE), 1, _DRAWS))
+    count = int(np.clip(np.ceil(held * n / _VALUES_AT_ONCE), 1, n))
     squares: list[Any] = [0.0] * len(means)
-    for number, batch in enumerate(np.array_split(np.arange(_DRAWS), count)):
+    for number, batch in enumerate(np.array_split(np.arange(n), count)):
         for index, draws in enumerate(one.run(Task("sample", batch.size, number))):
             errors = _averaged(one, draws, weights[index]) - means[index]
             squares[index] += (errors**2).sum(ROW, skipna=False)
-    return [[mean, (own / _DRAWS) ** 0.5] for mean, own in zip(means, squares, strict=True)]
+    return [[mean, (own / n) ** 0.5] for mean, own in zip(means, squares, strict=True)]

@@ -17,7 +17,10 @@ _QUANTITIES = (
     r"|(specific|relative) humidity|(area|mass|mole) fraction|cloud cover|(snow|optical) depth"
     r"|(snow|ice|optical) thickness|wave.* height|significant height|salinity|chlorophyll"
 )
-_SIGNED = r"anomal|tendency|change|difference|bias|trend|minus|\blog|component|ward\b|zonal|merid"
+_SIGNED = (
+    r"anomal|tendency|change|difference|bias|trend|minus|\blog"
+    r"|component|\b[uvwxy]\b|ward\b|zonal|meridional|vertical (wind )?speed"
+)
 
 
 def cannot_be_negative(name: Hashable, variable: xr.Variable) -> bool:

@@ -17,10 +17,10 @@ from xspde.inference.scores import ROWS, normal_scores
 from xspde.inference.screening import screen
 from xspde.inference.transforms import TRANSFORMS, Transform
 from xspde.labels import conventions as cf
-from xspde.labels.directions import full_turn, is_direction
+from xspde.labels.directions import full_turn, is_direction, without_calms
 from xspde.labels.fit_format import FIELD_UNITS, Recipe, read_recipe
 from xspde.labels.matching import fitted_names
-from xspde.labels.vectors import within
+from xspde.labels.vectors import compass
 from xspde.models.likelihoods import ADDITIVE
 from xspde.status import warn
 
@@ -198,8 +198,8 @@ class OnCircle(Transformed):
         dims: Any = list(family.places.sizes)
         across, along = {}, {}
         for name in family.names:
-            turn = full_turn(data.variables[name])
-            radius, given = turn / (2 * np.pi), within(data, name, -1.001 * turn, 1.001 * turn)
+            radius = full_turn(data.variables[name]) / (2 * np.pi)
+            given = without_calms(data, name, compass(data, name))
             angle = given.astype(float) / radius
             sin, cos = np.sin(angle), np.cos(angle)
             east, north = (part.sum(dims) / angle.count(dims).clip(1) for part in (sin, cos))
