@@ -121,6 +121,24 @@ VERBS = {
 
 
 @every_case
+def test_a_log_and_an_area_mean_are_those_of_the_field(kind):
+    _, data, fit = problem(kind)
+    positive = np.exp(data[["u"]])
+    z, found = (
+        data.spde.predict(fit),
+        positive.spde.predict(fit_of(kind, positive, transform="log")),
+    )
+    xr.testing.assert_allclose(found["u"], np.exp(z["u"] + z["u_sd"] ** 2 / 2), rtol=1e-2)
+    if "space" not in family_of(CASES[kind].model).spans:
+        with pytest.raises(ValueError, match="spans space"):
+            data.spde.area_mean(fit)
+        return
+    mean, dims = data.spde.area_mean(fit, n=10), set(z["u"].dims) - {"time"}
+    assert rms(mean["u"] - z["u"].mean(dims)) < 0.3 * rms(z["u"])
+    assert 0 < rms(mean["u_sd"]) < 0.7 * rms(z["u_sd"])
+
+
+@every_case
 @pytest.mark.parametrize("verb", VERBS)
 def test_a_verb_is_the_same_eager_and_lazy_or_is_refused(kind, verb, no_compute):
     _, data, fit = problem(kind)

@@ -174,13 +174,14 @@ class SpdeAccessor:
         *,
         where: Where = None,
         at: Any = None,
+        n: int = 100,
         coords: Coords = None,
         geometry: Geometry = None,
     ) -> xr.Dataset:
         """Give the area-weighted mean of the field, ``name``, and its posterior sd, ``name_sd``.
 
         The sd allows for the correlation of errors between cells. It is exact for `Matern` with a
-        Gaussian likelihood and no transform, and otherwise comes from 200 posterior draws.
+        Gaussian likelihood and no transform, and otherwise comes from ``n`` posterior draws.
 
         Parameters
         ----------
@@ -189,10 +190,13 @@ class SpdeAccessor:
         where
             The cells to average: a mask, its name, or ``"observed"`` for those that have a value
             at some time. By default all, with the gaps filled.
+        n
+            The sd from 100 draws is good to about 7%. They are the same in every call.
         """
         from xspde.verbs.area_mean import area_mean
 
-        return area_mean(self._dataset, fit, self._recipe(fit, coords, geometry), where, at)
+        recipe = self._recipe(fit, coords, geometry)
+        return area_mean(self._dataset, fit, recipe, where, at, _count(n, 2))
 
     def predict_wind_speed(
         self,
