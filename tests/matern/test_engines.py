@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,6 +7,7 @@ from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import Sites
 from xspde.geometry.sizing import Sizing, diameter
 from xspde.matern.engines.choice import Engines
+from xspde.matern.engines.regional import RegionalEngine
 from xspde.matern.engines.separable import SeparableEngine
 from xspde.matern.engines.sparse import SparseEngine
 from xspde.matern.observation_operator import ObservationOperator
@@ -114,3 +117,88 @@ def test_draws_have_the_conditional_variance(kind):
     conditioned = engine.condition(6000.0, 10 * engine.floor)
     draws = conditioned.errors(np.random.default_rng(0), 3000)
     np.testing.assert_allclose(draws.var(axis=0), conditioned.variance(), rtol=0.12)
+
+
+REGIONS = {
+    "plane": Sites("plane", 100 * np.arange(25.0), 150 * np.arange(9.0) ** 1.1, True),
+    "mid-latitudes": Sites(
+        "sphere", np.arange(350, 376.0)[::-1] % 360, np.arange(45, 35, -1.0), True
+    ),
+    "wide": Sites("sphere", 6 * np.arange(24.0), np.arange(-9, 10, 3.0), True),
+}
+
+
+def regional(sites, smoothness, observed):
+    elements = default_elements(sites, Sizing(diameter(sites), smoothness + 1))
+    if elements.pole_rows.any():  # the engines differ there
+        elements = replace(elements, y=elements.y[1:-1])
+    precision = MaternPrecision(elements, smoothness)
+    engines = Engines(ObservationOperator(precision, sites, None), True)
+    assert isinstance(engines.choose(observed), RegionalEngine)
+    return engines, engines.choose(observed)
+
+
+@pytest.mark.parametrize("smoothness", [0.4, 1.0, 1.5, 2.0, 2.7])
+@pytest.mark.parametrize("region", REGIONS)
+def test_regional_engine_equals_dense_algebra(region, smoothness):
+    sites = REGIONS[region]
+    observed = np.repeat(np.arange(sites.y.size) != 2, sites.x.size)
+    engines, engine = regional(sites, smoothness, observed)
+    assert engines.precision.elements.periodic == (region == "wide")
+    precision, columns = engines.precision, random_columns(observed)
+    practical_range, mass = diameter(sites) / 4, precision.elements.mass
+
+    operator = precision.operator(practical_range).toarray() / np.sqrt(np.outer(mass, mass))
+    eigenvalues, modes = np.linalg.eigh(operator)
+    constant, weights, shifts = precision.fractions(practical_range)
+    power = constant + (weights / (eigenvalues[:, None] + shifts)).sum(axis=1)
+    read = precision.elements.projector(sites, precision.alpha) @ (modes / np.sqrt(mass)[:, None])
+    field, data = read * power / eigenvalues**precision.whole @ read.T, columns[:, observed]
+    for ratio in (1e-6 * engine.floor, 30 * engine.floor):
+        log_determinant, gram, smoothed, variance = report(engine, columns, practical_range, ratio)
+        sigma = field[np.ix_(observed, observed)] + ratio * np.eye(observed.sum())
+        products, gain = (
+            data @ np.linalg.solve(sigma, data.T),
+            np.linalg.solve(sigma, field[observed]),
+        )
+        assert log_determinant == pytest.approx(np.linalg.slogdet(sigma)[1], abs=1e-3)
+        expected = products[np.ix_([0, 3, 4], [0, 3, 4])]
+        np.testing.assert_allclose(gram[1], expected, rtol=1e-3, atol=1e-9 * expected.max())
+        np.testing.assert_allclose(smoothed, data @ gain, atol=1e-4)
+        expected = np.diag(field) - (gain * field[observed]).sum(axis=0)
+        np.testing.assert_allclose(variance, expected, rtol=2e-3, atol=1e-4 * engine.floor)
+
+
+@pytest.mark.parametrize("smoothness", [1.0, 2.5])
+def test_regional_engine_is_near_the_sparse_one_with_a_pole_and_rounded_columns(smoothness):
+    x = np.round(np.linspace(-30, 40.1, 48), 2)
+    sites = Sites("sphere", x, np.arange(45, 76, 1.5), True)
+    engines, observed = discretise(sites, smoothness), np.ones(sites.size, dtype=bool)
+    engine, columns = engines.choose(observed), random_columns(observed)
+    assert isinstance(engine, RegionalEngine)
+    assert engines.precision.elements.pole_rows.any()
+    both = engine, SparseEngine(engines.system, observed)
+    (ours, theirs), (longer, theirs_longer) = (
+        [report(one, columns, length, 10 * engine.floor) for one in both] for length in (1500, 3000)
+    )
+    assert ours[0] - longer[0] == pytest.approx(theirs[0] - theirs_longer[0], abs=0.1)
+    for mine, expected in zip(longer[1:], theirs_longer[1:], strict=True):
+        np.testing.assert_allclose(mine, expected, atol=0.01 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("x", [np.arange(30.0) ** 1.1, np.delete(np.arange(31.0), 7)])
+def test_uneven_columns_need_the_sparse_engine(x):
+    sites = Sites("plane", x, np.arange(8.0), True)
+    assert isinstance(discretise(sites, 1.0).choose(np.ones(sites.size, dtype=bool)), SparseEngine)
+
+
+@pytest.mark.parametrize("region", ["plane", "wide"])
+def test_regional_engine_keeps_its_digits_for_a_smooth_field_of_long_range(region):
+    sites = REGIONS[region]
+    observed = np.ones(sites.size, dtype=bool)
+    engines, engine = regional(sites, 2.8, observed)
+    ours, theirs = (
+        report(one, random_columns(observed), 3 * diameter(sites), 0.02 * engine.floor)[1]
+        for one in (engine, SparseEngine(engines.system, observed))
+    )
+    np.testing.assert_allclose(ours.diagonal(0, 1, 2), theirs.diagonal(0, 1, 2), rtol=1e-3)

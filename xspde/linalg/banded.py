@@ -6,8 +6,10 @@ number ``a`` of each wavenumber; the middle offset is the diagonal. Vectors are
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from xspde._compile import kernel
 from xspde._types import Array
@@ -175,13 +177,135 @@ def solve_tridiagonal(table: Array, a: Array, vectors: Array) -> None:
             pivot[m] = 1 / (pivot[m] - lower[m] * upper[before, m])
             upper[row, m] = entries[2, m] * pivot[m]
         for column in range(vectors.shape[0]):
-            for part in range(2):
+            for part in range(vectors.shape[2]):
                 out, done = vectors[column, row, part], vectors[column, before, part]
                 for m in range(a.size):
                     out[m] = (out[m] - lower[m] * done[m]) * pivot[m]
     for column in range(vectors.shape[0]):
         for row in range(rows - 2, -1, -1):
-            for part in range(2):
+            for part in range(vectors.shape[2]):
                 out, done = vectors[column, row, part], vectors[column, row + 1, part]
                 for m in range(a.size):
                     out[m] -= upper[row, m] * done[m]
+
+
+def band_table(polynomial: Sequence[sp.sparray], width: int) -> Array:
+    """Of the matrices that multiply ascending powers of ``a``."""
+    table = np.zeros((polynomial[0].shape[0], 2 * width + 1, max(len(polynomial), 3)))
+    for degree, matrix in enumerate(polynomial):
+        entries = sp.coo_array(matrix)
+        table[entries.row, entries.col - entries.row + width, degree] = entries.data
+    return table
+
+
+def times_tridiagonal(left: Array, right: Array) -> Array:
+    """The product of two band tables, where ``right`` is tridiagonal and linear in ``a``."""
+    rows, offsets, degrees = left.shape
+    padded = np.zeros((rows + offsets - 1, *right.shape[1:]))
+    padded[offsets // 2 : offsets // 2 + rows] = right
+    met = padded[np.arange(rows)[:, None] + np.arange(offsets)]
+    product = np.zeros((rows, offsets + 2, degrees + 1))
+    for k, degree in np.ndindex(3, 2):
+        product[:, k : k + offsets, degree : degree + degrees] += left * met[..., k, degree, None]
+    return product
+
+
+def interleaved(tables: Sequence[Array], couplings: Array, width: int) -> Array:
+    """The band table of a sum of Kronecker products, with each row's components adjacent.
+
+    ``width`` is the result's bandwidth in whole rows.
+    """
+    size, degrees = couplings.shape[1], max(3, *(table.shape[2] for table in tables))
+    result = np.zeros((len(tables[0]), size, 2 * width * size + 1, degrees))
+    for table, coupling in zip(tables, couplings, strict=True):
+        for i, j in zip(*np.nonzero(coupling), strict=True):
+            offsets = size * (np.arange(table.shape[1]) - table.shape[1] // 2 + width) + j - i
+            inside = (offsets >= 0) & (offsets < result.shape[2])
+            result[:, i, offsets[inside], : table.shape[2]] += coupling[i, j] * table[:, inside]
+    return result.reshape(-1, *result.shape[2:])
+
+
+@kernel
+def factorise(prior: Array, normal: Array, a: Array, factor: Array) -> None:
+    """Fill the zeroed ``factor`` as `sweep` does."""
+    q, n = np.empty((prior.shape[1], a.size)), np.empty((prior.shape[1], a.size))
+    scaled = np.empty((prior.shape[1], a.size))
+    for row in range(len(prior)):
+        _evaluate(prior[row], a, q)
+        _evaluate(normal[row], a, n)
+        _eliminate(row, q, n, factor, scaled)
+
+
+@kernel
+def solve(factor: Array, vectors: Array) -> None:
+    """Overwrite ``[column, row, wavenumber]`` vectors with inverse(P) vectors."""
+    rows, width, count = factor.shape[0], factor.shape[1] - 1, factor.shape[2]
+    for column in range(len(vectors)):
+        x = vectors[column]
+        for row in range(rows):
+            for k in range(1, min(width, row) + 1):
+                for m in range(count):
+                    x[row, m] -= factor[row, k, m] * x[row - k, m]
+        for row in range(rows - 1, -1, -1):
+            for m in range(count):
+                x[row, m] *= factor[row, 0, m]
+            for k in range(1, min(width, rows - 1 - row) + 1):
+                for m in range(count):
+                    x[row, m] -= factor[row + k, k, m] * x[row + k, m]
+
+
+@kernel
+def add_product(table: Array, a: Array, vectors: Array, out: Array) -> None:
+    """Add the matrix times ``[column, row, wavenumber]`` vectors to ``out``. If that has more rows,
+    the vectors are the first of its interleaved components, and the others are zero."""
+    rows, width, size = len(table), table.shape[1] // 2, out.shape[1] // vectors.shape[1]
+    entries = np.empty((2 * width + 1, a.size))
+    for row in range(rows):
+        _evaluate(table[row], a, entries)
+        for source in range((max(row - width, 0) + size - 1) // size, vectors.shape[1]):
+            offset = source * size - row + width
+            if offset > 2 * width:
+                break
+            for column in range(len(vectors)):
+                for m in range(a.size):
+                    out[column, row, m] += entries[offset, m] * vectors[column, source, m]
+
+
+@kernel
+def inverse_sums(factor: Array, band: Array, weights: Array, starts: Array, out: Array) -> None:
+    """Sums over the wavenumbers of the whole inverse, whose ``band`` is from `banded_inverse`.
+
+    Entry ``(starts[r] + i, starts[s] + j)`` of ``out``, for r <= s, becomes the sum of
+    ``weights[i + j]`` times entry (r, s). It is left alone where that is lost to rounding.
+    """
+    rows, width = factor.shape[0], factor.shape[1] - 1
+    z = np.empty((rows, factor.shape[2]))
+    for s in range(rows):
+        count = factor.shape[2]
+        for r in range(s, -1, -1):
+            if s - r <= width:
+                for m in range(count):
+                    z[r, m] = band[r, s - r, m]
+            else:
+                for m in range(count):
+                    z[r, m] = -factor[r + 1, 1, m] * z[r + 1, m]
+                for k in range(2, width + 1):
+                    for m in range(count):
+                        z[r, m] -= factor[r + k, k, m] * z[r + k, m]
+            here, there = starts[r + 1] - starts[r], starts[s + 1] - starts[s]
+            for power in range(here + there - 1):
+                total = 0.0
+                for m in range(count):
+                    total += weights[power, m] * z[r, m]
+                for i in range(max(power - there + 1, 0), min(here, power + 1)):
+                    out[starts[r] + i, starts[s] + power - i] = total
+            # The highest wavenumbers die away first.
+            while count and s - r > width and r % 4 == 0:
+                m, largest = count - 1, 0.0
+                for k in range(width):
+                    largest = max(largest, z[r + k, m] ** 2 / band[r + k, 0, m])
+                if largest > 1e-30 * band[s, 0, m]:
+                    break
+                count -= 1
+            if count == 0:
+                break

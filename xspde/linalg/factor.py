@@ -37,15 +37,22 @@ class Pattern:
     """The places where a family of symmetric matrices may be non-zero, ordered and analysed.
 
     ``structure`` is symmetric and includes the diagonal. ``directions`` has a row of node positions
-    for each direction along which the nodes may be cut in two.
+    for each direction along which the nodes may be cut in two. The nodes that are ``last`` keep their
+    order, in a final block.
     """
 
-    def __init__(self, structure: sp.sparray, directions: Array) -> None:
+    def __init__(self, structure: sp.sparray, directions: Array, last: Array | None = None) -> None:
         graph = sp.csr_array(structure)
         self.size = graph.shape[0]
+        free = graph if last is None else graph[~last][:, ~last]
+        along = directions if last is None else directions[:, ~last]
         self.order, first, parent = dissect(
-            *_index_arrays(graph), np.ascontiguousarray(directions, dtype=float)
+            *_index_arrays(free), np.ascontiguousarray(along, dtype=float)
         )
+        if last is not None:
+            self.order = np.append(np.flatnonzero(~last)[self.order], np.flatnonzero(last))
+            first = np.append(first, self.size)
+            parent = np.append(np.where(parent < 0, parent.size, parent), -1)
         self.rank = np.empty(self.size, dtype=np.int32)
         self.rank[self.order] = np.arange(self.size)
         self.indptr, self.indices = _ordered_lower(*_index_arrays(graph), self.order, self.rank)
@@ -75,11 +82,23 @@ class Pattern:
         if back_end() == "cholmod":
             positive = self._cholmod.factorise(values, panels)
         else:
-            positive = multifrontal.factorise(self.tree, self.places, values, panels)
+            positive = multifrontal.factorise(
+                self.tree, self.places, values, panels, self.tree.parent.size
+            )
         factor = Factor(self, panels) if positive else None
         if factor is None or not np.isfinite(factor.log_determinant):
             raise np.linalg.LinAlgError(OUT_OF_PRECISION)
         return factor
+
+    def schur_complement(self, values: Array) -> tuple["Factor", Array]:
+        """Eliminate all but the ``last`` nodes. Gives the factor of the rest, whose last block is
+        the identity, and the matrix that is left."""
+        tree, panels = self.tree, np.zeros(self.tree.panel_start[-1])
+        if not multifrontal.factorise(tree, self.places, values, panels, tree.parent.size - 1):
+            raise np.linalg.LinAlgError(OUT_OF_PRECISION)
+        last = panels[tree.panel_start[-2] :].reshape(self.size - tree.first[-2], -1)
+        left, last[:] = symmetric(last), np.eye(len(last))
+        return Factor(self, panels), left
 
     @functools.cached_property
     def diagonal_places(self) -> Array:
@@ -136,6 +155,13 @@ class Factor:
             columns = half.reshape(self.pattern.size, -1)
             multifrontal.solve_upper(self.pattern.tree, self._panels, columns)
         return np.take(half, self.pattern.rank, axis=0)
+
+
+def symmetric(triangle: Array) -> Array:
+    """The whole matrix, from one that is zero on one side of its diagonal."""
+    whole = np.add(triangle, triangle.T, order="C")
+    np.fill_diagonal(whole, triangle.diagonal())
+    return whole
 
 
 def _index_arrays(matrix: sp.csr_array) -> tuple[Array, Array]:

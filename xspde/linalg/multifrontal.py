@@ -22,8 +22,9 @@ def stack_offsets(parent: Array, sides: Array) -> tuple[Array, int]:
 
 
 @kernel
-def factorise(tree: Tree, places: Array, values: Array, panels: Array) -> bool:
-    """Fill the zeroed ``panels`` with the factor; false if the matrix is not positive definite."""
+def factorise(tree: Tree, places: Array, values: Array, panels: Array, blocks: int) -> bool:
+    """Fill the zeroed ``panels`` with the factor of the first so many ``blocks``; false if the
+    matrix is not positive definite."""
     for entry in range(values.size):
         panels[places[entry]] = values[entry]
     heights = tree.row_start[1:] - tree.row_start[:-1]
@@ -31,7 +32,7 @@ def factorise(tree: Tree, places: Array, values: Array, panels: Array) -> bool:
     updates = np.empty(total)
     started = np.zeros(tree.parent.size, dtype=np.bool_)
     work = blas.workspace()
-    for block in range(tree.parent.size):
+    for block in range(blocks):
         width, height = tree.first[block + 1] - tree.first[block], heights[block]
         panel, lead = address(panels, tree.panel_start[block]), width + height
         if width and not blas.cholesky(work, width, panel, lead):

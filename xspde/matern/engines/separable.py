@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from xspde._compile import kernel
 from xspde._types import Array
 from xspde.linalg import banded
-from xspde.matern.engines.zonal_system import ZonalSystem, band_table
+from xspde.matern.engines.zonal_system import ZonalSystem
 from xspde.matern.precision import polynomial_product
 
 # Columns in one sweep; their latest rows should stay in cache.
@@ -40,7 +40,7 @@ class SeparableEngine:
             weighted = [part.T @ sp.diags_array(weights) for part in waves.reading]
             normal = polynomial_product(weighted, waves.reading)
             self.normals.append(system.interleaved([normal], field_only))
-            table = band_table(waves.reading, 1) * seen[:, None, None]
+            table = banded.band_table(waves.reading, 1) * seen[:, None, None]
             table[:, 1, 0] += 1 - seen * waves.free
             self._inverses.append(table)
 

@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM
 from xspde.inference.prior_terms import flat_terms, prior_terms
 from xspde.inference.summaries import STATISTICS
-from xspde.matern.engines.base import Conditioned
+from xspde.matern.engines.base import Conditioned, Request
+from xspde.matern.engines.dense import grams, shares_network
 from xspde.matern.pools import Pool, group_by_mask, stack
 from xspde.matern.problem import FEWEST_EDGES_PER_RANGE, MOST_DIAMETERS_PER_RANGE, SpatialProblem
 from xspde.matern.shared_factors import density, search
@@ -52,40 +55,62 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Resu
 
     usable = [number for number, pool in enumerate(pools) if pool.mean.status == Status.OK]
     advance(len(pools) - len(usable))
-    if values.shape[1] == 1:
-        batches = [[members] for members in group_by_mask(pools, usable)]
-    else:
-        batches = [group_by_mask(pools, [number]) for number in usable]
-    for groups in batches:
-        _Batch(problem, pools, groups).fit(results)
+    for batch in batches(problem, pools, usable):
+        batch.fit(results)
     return results
 
 
-class _Batch:
-    """Pools that walk on one lattice: single slices with one mask, or one pool with any masks."""
+def batches(problem: SpatialProblem, pools: list[Pool], chosen: list[int]) -> Iterator["Batch"]:
+    """Group the ``chosen`` pools by the factors that they can share."""
 
-    def __init__(
-        self, problem: SpatialProblem, pools: list[Pool], groups: list[list[tuple[int, int]]]
-    ) -> None:
-        self._problem = problem
-        self._numbers = list(dict.fromkeys(number for group in groups for number, _ in group))
+    def part(members: list[tuple[int, int]]) -> _Part:
+        stacked = stack(pools, members, problem.spec.covariates_vary)
+        engine = problem.engines().choose(stacked.observed, slices=problem.spec.slices)
+        request = Request(engine, engine.load(stacked.columns), stacked.shared, stacked.own)
+        return _Part([number for number, _ in members], request)
+
+    if chosen and len(pools[0].values) > 1:
+        for number in chosen:
+            yield Batch(problem, pools, [part(group) for group in group_by_mask(pools, [number])])
+        return
+    outages = []
+    for one in map(part, group_by_mask(pools, chosen)):
+        if shares_network(one.request.engine):
+            outages.append(one)
+        else:
+            yield Batch(problem, pools, [one])
+    if outages:
+        yield Batch(problem, pools, outages)
+
+
+class _Part(NamedTuple):
+    """Slices with one mask, and the pool of each."""
+
+    numbers: list[int]
+    request: Request
+
+
+class Batch:
+    """Pools that walk on one lattice: one pool with any masks, or single slices whose engines
+    share their factors."""
+
+    def __init__(self, problem: SpatialProblem, pools: list[Pool], parts: list[_Part]) -> None:
+        self._problem, self._requests = problem, [part.request for part in parts]
+        counts: Counter[int] = Counter()
+        for numbers, request in parts:
+            for number in numbers:
+                counts[number] += request.engine.count
+        self._numbers = list(counts)
         self._pools = [pools[number] for number in self._numbers]
-        self._parts = []
-        for members in groups:
-            stacked = stack(pools, members, problem.spec.covariates_vary)
-            engine = problem.engines().choose(stacked.observed)
-            self._parts.append((engine, engine.load(stacked.columns), stacked.shared, stacked.own))
-        count = sum(engine.count * len(own) for engine, _, _, own in self._parts) // len(
-            self._pools
-        )
-        floor = min(engine.floor for engine, *_ in self._parts)
-        self._settings = [_setting(problem, pool, count, floor) for pool in self._pools]
+        self._ends = np.cumsum([0, *(len(part.numbers) for part in parts)])
+        floor = min(request.engine.floor for request in self._requests)
+        self._settings = [_setting(problem, pools[n], count, floor) for n, count in counts.items()]
+        count = counts[self._numbers[0]]
+        if len(self._pools[0].values) == 1 and shares_network(parts[0].request.engine):
+            count = problem.sites.size  # the same lattice, whatever the outages
+        known_range = fixed(problem.spec.model.range)
         self._nodes = search.lattice(
-            self._settings[0],
-            count,
-            fixed(problem.spec.model.range),
-            problem.edges,
-            problem.diameter,
+            self._settings[0], count, known_range, problem.edges, problem.diameter
         )
         self._log_scales = np.log([pool.mean.scale for pool in self._pools])
         self._intercept_maps = np.array([pool.mean.to_raw()[0][0] for pool in self._pools])
@@ -115,20 +140,24 @@ class _Batch:
                 results.status[number] = resolution_status(self._problem, results.summary[number])
             advance(len(finished))
 
-    def _grams(self, node: search.Node, fits: Array) -> tuple[float, Array]:
+    def _grams(self, node: search.Node, fits: Array) -> tuple[Any, Any]:
         setting, u = self._settings[0], self._nodes.u[node[0]]
         ratio = density.log_noise_ratio(
             setting, density.log_variance(setting, u), self._nodes.b[node[1]]
         )
         at = fixed(self._problem.spec.model.range) or math.exp(u), math.exp(ratio)
         if len(self._pools) == 1:
-            log_determinant, gram = 0.0, np.zeros(1)
-            for engine, loaded, shared, own in self._parts:
-                conditioned = engine.condition(*at)
-                gram = gram + conditioned.gram(loaded, shared, own).sum(axis=0, keepdims=True)
-                log_determinant += len(own) * conditioned.log_determinant
-            return log_determinant, gram
-        engine, loaded, shared, own = self._parts[0]
+            found = grams(self._requests, *at)
+            total = sum(len(gram) * log_determinant for log_determinant, gram in found)
+            return total, sum(gram.sum(axis=0, keepdims=True) for _, gram in found)
+        if shares_network(self._requests[0].engine):
+            requests = []
+            for fit, part in zip(fits, np.searchsorted(self._ends, fits, "right") - 1, strict=True):
+                request = self._requests[part]
+                requests.append(request._replace(own=request.own[None, fit - self._ends[part]]))
+            log_determinants, each = zip(*grams(requests, *at), strict=True)
+            return np.array(log_determinants), np.concatenate(each)
+        engine, loaded, shared, own = self._requests[0]
         conditioned = self._kept.pop(node) if node in self._kept else engine.condition(*at)
         self._kept[node] = conditioned
         while self._kept and len(self._kept) * conditioned.nbytes > _KEPT_FACTOR_BYTES:

@@ -16,6 +16,7 @@ from xspde._types import Array
 from xspde.inference.linear_mean import LinearMean
 from xspde.matern.engines.base import Engine
 from xspde.matern.engines.choice import Engines
+from xspde.matern.engines.dense import shares_network
 from xspde.matern.pools import Pool, Stack, group_by_mask, stack
 from xspde.matern.precision import MaternPrecision
 from xspde.matern.problem import SpatialProblem
@@ -55,8 +56,14 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
     result = np.full((len(fitted.values), 2, fitted.target_covariates.shape[-1]), np.nan)
     for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0).tolist():
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
+    outages = defaultdict(list)
     for group in _groups(problem, fitted):
-        _predict_group(problem, group, fitted, result)
+        if shares_network(group.engine):
+            outages[group.engines].append(group)
+        else:
+            _predict_groups(problem, [group], fitted, result)
+    for groups in outages.values():
+        _predict_groups(problem, groups, fitted, result)
     return result
 
 
@@ -100,7 +107,8 @@ def _groups(problem: SpatialProblem, fitted: Fitted) -> Iterator[_Group]:
             pools[number] = Pool(values, own, LinearMean.raw(has_intercept, offset, own.shape[1]))
         for members in group_by_mask(pools, numbers, keep_empty=True):
             stacked = stack(pools, members, problem.spec.covariates_vary)
-            yield _Group(engines, engines.choose(stacked.observed), stacked, pools)
+            engine = engines.choose(stacked.observed, slices=problem.spec.slices)
+            yield _Group(engines, engine, stacked, pools)
 
 
 def _scales_and_ratios(
@@ -154,46 +162,50 @@ def _cross(
     return cross, np.hstack([by_range, by_ratio[:, others]])
 
 
-def _predict_group(
-    problem: SpatialProblem,
-    group: _Group,
-    fitted: Fitted,
-    result: Array,
+def _predict_groups(
+    problem: SpatialProblem, groups: list[_Group], fitted: Fitted, result: Array
 ) -> None:
-    engines, engine, stacked, pools = group
-    plans, wanted = [], defaultdict(list)
-    for member, (number, _) in enumerate(stacked.members):
-        design, weights = fitted.design[number], fitted.design_weight[number]
-        scales, ratios = _scales_and_ratios(engines.precision, design, engine.floor)
-        cross, blend = _cross(problem, design[:, RANGE], ratios, weights, engine.floor)
-        plans.append((cross, blend, scales))
-        for node in cross:
-            wanted[node].append(member)
+    """The groups share their factors, so each node is visited once for all of them."""
+    plans = {}
+    wanted: dict[tuple[float, float], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, (engines, engine, stacked, _) in enumerate(groups):
+        for member, (number, _) in enumerate(stacked.members):
+            design, weights = fitted.design[number], fitted.design_weight[number]
+            scales, ratios = _scales_and_ratios(engines.precision, design, engine.floor)
+            cross, blend = _cross(problem, design[:, RANGE], ratios, weights, engine.floor)
+            plans[index, member] = cross, blend, scales
+            for node in cross:
+                wanted[node][index].append(member)
 
-    loaded = engine.load(stacked.columns)
+    loaded = [group.engine.load(group.stacked.columns) for group in groups]
     log_variances, shared, own = {}, {}, {}
-    for node, members in wanted.items():
-        try:
-            conditioned = engine.condition(*node)
-        except np.linalg.LinAlgError:
-            continue
-        # With the floor added, the log is smooth even where the variance goes to zero.
-        log_variances[node] = np.log(conditioned.variance() + engine.floor)
-        smoothed = conditioned.smooth(loaded, np.append(stacked.shared, stacked.own[members]))
-        shared[node] = smoothed[: stacked.shared.size]
-        parts = np.split(smoothed[stacked.shared.size :], len(members))
-        own.update({(node, member): part for member, part in zip(members, parts, strict=True)})
+    for node in sorted(wanted):
+        for index, members in wanted[node].items():
+            _, engine, stacked, _ = groups[index]
+            try:
+                conditioned = engine.condition(*node)
+                # With the floor added, the log is smooth even where the variance goes to zero.
+                log_variances[node, index] = np.log(conditioned.variance() + engine.floor)
+            except np.linalg.LinAlgError:
+                continue
+            columns = np.append(stacked.shared, stacked.own[members])
+            smoothed = conditioned.smooth(loaded[index], columns)
+            shared[node, index] = smoothed[: stacked.shared.size]
+            parts = np.split(smoothed[stacked.shared.size :], len(members))
+            own.update({(node, index, m): part for m, part in zip(members, parts, strict=True)})
         advance()
 
-    for member, (number, _) in enumerate(stacked.members):
-        cross, blend, scales = plans[member]
-        if all(node in shared for node in cross):
-            pool = pools[number]
-            smoothed = np.array([np.concatenate([shared[n], own[n, member]]) for n in cross])
-            weights = fitted.design_weight[number].copy()
+    for (index, member), (cross, blend, scales) in plans.items():
+        _, engine, stacked, pools = groups[index]
+        if all((node, index) in shared for node in cross):
+            number = stacked.members[member][0]
+            pool, weights = pools[number], fitted.design_weight[number].copy()
+            smoothed = np.array(
+                [np.vstack([shared[n, index], own[n, index, member]]) for n in cross]
+            )
             _mix(
                 blend, weights, scales, *_linear_part(fitted, pool, number),
-                smoothed, np.array([log_variances[node] for node in cross]), engine.floor,
+                smoothed, np.array([log_variances[node, index] for node in cross]), engine.floor,
                 _target_design(fitted, pool, number), result[number],
             )  # fmt: skip
             result[number, 0] += pool.mean.offset
