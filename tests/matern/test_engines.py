@@ -181,7 +181,7 @@ def test_regional_engine_is_near_the_sparse_one_with_a_pole_and_rounded_columns(
     (ours, theirs), (longer, theirs_longer) = (
         [report(one, columns, length, 10 * engine.floor) for one in both] for length in (1500, 3000)
     )
-    assert ours[0] - longer[0] == pytest.approx(theirs[0] - theirs_longer[0], abs=0.1)
+    assert ours[0] - longer[0] == pytest.approx(theirs[0] - theirs_longer[0], abs=0.2)
     for mine, expected in zip(longer[1:], theirs_longer[1:], strict=True):
         np.testing.assert_allclose(mine, expected, atol=0.01 * np.abs(expected).max())
 

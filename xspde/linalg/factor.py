@@ -37,8 +37,8 @@ class Pattern:
     """The places where a family of symmetric matrices may be non-zero, ordered and analysed.
 
     ``structure`` is symmetric and includes the diagonal. ``directions`` has a row of node positions
-    for each direction along which the nodes may be cut in two. The nodes that are ``last`` keep their
-    order, in a final block.
+    for each direction along which the nodes may be cut in two. The nodes that are ``last`` keep
+    their order, in a final block.
     """
 
     def __init__(self, structure: sp.sparray, directions: Array, last: Array | None = None) -> None:

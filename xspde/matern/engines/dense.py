@@ -57,7 +57,8 @@ class DenseSystem:
             return None
         if elements.dimension == 1 or isinstance(elements, NonstationaryElements):
             return None
-        return cls(obs_operator, predicts) if obs_operator.has_extra else None
+        is_sharp = not getattr(obs_operator.precision, "blur", 0)
+        return cls(obs_operator, predicts) if is_sharp and obs_operator.has_extra else None
 
     def engine(
         self, observed: Array, weights: Array | None, slices: int, sparse: Callable[[], Engine]

@@ -64,7 +64,7 @@ class RegionalEngine:
         self.normal = banded.interleaved([normal], field_only, widths[0])
         # The cosines have data on the outer column too, which the edge must take out again.
         picks = np.eye(2, widths.sum())
-        self.outer = sum(sp.kron(a, b[None], "csr") for a, b in zip(reading, picks, strict=True))
+        self.outer = sp.kron(reading[0], picks[:1], "csr") + sp.kron(reading[1], picks[1:], "csr")
         self.outer_normal = sp.coo_array(self.outer.T @ self.outer)
         self._narrow: dict[int, SparseEngine] = {}
 
@@ -143,9 +143,8 @@ class _Parity:
             # As nodes' Q means, the misfit does not cancel when the noise vanishes.
             pulls = np.zeros_like(means)
             banded.add_product(self._prior, self._a, loaded.nodes[columns], pulls)
-            grams.append(
-                paired_rows(*(p.reshape(columns.size, -1) for p in (pulls, means)), *layout)
-            )
+            flat = pulls.reshape(columns.size, -1), means.reshape(columns.size, -1)
+            grams.append(paired_rows(*flat, *layout))
             edges.append(edge[shared.size * (start > 0) :])
         edge = np.concatenate(edges)
         gained, misses, slope = self._at_the_edge(loaded, np.append(shared, own), edge)

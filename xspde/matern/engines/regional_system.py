@@ -191,6 +191,8 @@ class RegionalSystem:
         lattice, sites = obs_operator.precision.elements, obs_operator.sites
         if type(lattice) is not Lattice or not sites.rectilinear or obs_operator.targets:
             return None
+        if getattr(obs_operator.precision, "blur", 0):
+            return None
         count = sites.x.size
         if lattice.dimension == 1 or count < max(
             _FEWEST_COLUMNS, sites.y.size / _MOST_ROWS_PER_COLUMN
@@ -280,8 +282,8 @@ class RegionalSystem:
                     total += factor.log_determinant + dense.log_determinant(edge)
                 return total
 
-            x_mass = [along.mass[: outer + 1] for along, outer in self._sides]
-            x_mass = np.concatenate([x_mass[0], x_mass[-1], np.full(self.columns.size, self.step)])
+            ends = [along.mass[: outer + 1] for along, outer in self._sides]
+            x_mass = np.concatenate([ends[0], ends[-1], np.full(self.columns.size, self.step)])
             log_mass = (
                 mass.size * np.log(x_mass).sum() + x_mass.size * np.log(mass / self.step).sum()
             )
