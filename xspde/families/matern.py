@@ -1,6 +1,7 @@
 """The family of `Matern`."""
 
 import contextlib
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -110,8 +111,9 @@ class MaternFamily(BlockFamily):
         covariates = covariates_of(data, recipe.covariates, data.sizes)
         varies = bool(set(covariates.dims) - {COVARIATE, *space.dims})
         likelihood = Gaussian(1.0) if verb == "simulate" else recipe.likelihood
+        slices = math.prod(self._loop(data).values())
         return SpatialProblem(
-            Spec(self.model, likelihood, recipe.method, varies),
+            Spec(self.model, likelihood, recipe.method, varies, slices),
             space.sites,
             self.user_elements,
             targets=None if targets.space in (space, None) else targets.space.sites,  # type: ignore[union-attr]

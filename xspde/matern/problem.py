@@ -31,12 +31,14 @@ FEWEST_EDGES_PER_RANGE, MOST_DIAMETERS_PER_RANGE = 2.0, 2.5
 
 @dataclass(frozen=True)
 class Spec:
-    """What the user asked for."""
+    """What the user asked for. ``slices`` counts those of the whole job, not of a block, so that
+    work which pays only when it is shared is chosen alike however the data are chunked."""
 
     model: Matern
     likelihood: Any
     method: str = "bayes"
     covariates_vary: bool = False
+    slices: int = 1
 
     @property
     def smoothness(self) -> float:

@@ -5,7 +5,7 @@ precision and t is the *noise ratio*. An engine knows one mesh and one pattern o
 never sees s, nor which of its columns are data and which are covariates.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,6 +52,15 @@ class Engine(Protocol):
         """
 
 
+class Request(NamedTuple):
+    """An engine, and the arguments of `Conditioned.gram`."""
+
+    engine: Engine
+    loaded: Any
+    shared: Array
+    own: Array
+
+
 def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
     """Blocks of left' right, whose columns are ``shared`` ones and then groups of ``each``."""
     sums = _paired_sums(np.ascontiguousarray(left), np.ascontiguousarray(right), shared, each)
@@ -64,6 +73,17 @@ def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
         first = shared + np.arange(each - lag)
         within = sums[shared + lag, shared:].reshape(groups, each)[:, : each - lag]
         gram[:, first, first + lag] = gram[:, first + lag, first] = within
+    return gram
+
+
+def paired_rows(left: Array, right: Array, shared: int, each: int) -> Array:
+    """As `paired_products`, for rows in place of columns."""
+    own = [part[shared:].reshape(-1, each, part.shape[1]) for part in (left, right)]
+    gram = np.empty((len(own[0]), shared + each, shared + each))
+    gram[:, :shared, :shared] = left[:shared] @ right[:shared].T
+    gram[:, shared:, :shared] = own[1] @ left[:shared].T
+    gram[:, :shared, shared:] = gram[:, shared:, :shared].mT
+    gram[:, shared:, shared:] = own[0] @ own[1].mT
     return gram
 
 

@@ -2,12 +2,16 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from xspde._types import Array
 from xspde.linalg.factor import Pattern
 from xspde.matern.engines.base import Engine
+from xspde.matern.engines.dense import DenseSystem
+from xspde.matern.engines.regional import RegionalEngine
+from xspde.matern.engines.regional_system import RegionalSystem
 from xspde.matern.engines.separable import SeparableEngine
 from xspde.matern.engines.sparse import SparseEngine, SparseSystem
 from xspde.matern.engines.weighted import WeightedEngine
@@ -31,19 +35,36 @@ class Engines:
     ) -> None:
         self.obs_operator, self.precision, self._floor = obs_operator, obs_operator.precision, floor
         self.zonal = ZonalSystem.of(obs_operator)
+        self._regional = RegionalSystem.of(obs_operator)
+        self._dense = DenseSystem.of(obs_operator, predicts)
         self._predicts, self._pattern_of = predicts, pattern_of
         self._system: SparseSystem | None = None
         self._latest: tuple[Array, Engine] | None = None
         self._lock = threading.Lock()
 
-    def choose(self, observed: Array, weights: Array | None = None) -> Engine:
-        """The fastest that is exact for these ``(sites,)`` missing values and noise precisions."""
+    def choose(self, observed: Array, weights: Array | None = None, slices: int = 1) -> Engine:
+        """The fastest that is exact for these ``(sites,)`` missing values and noise precisions,
+        if it is asked for the same ranges and noise ratios by so many ``slices``."""
+        if self._dense is not None:
+            sparse = partial(self._on_mesh, observed.copy(), weights)
+            if dense := self._dense.engine(observed, weights, slices, sparse):
+                return dense
+        return self._on_mesh(observed, weights)
+
+    def _on_mesh(self, observed: Array, weights: Array | None) -> Engine:
         if weights is not None:
             return WeightedEngine(self.system, observed, weights)
         latest = self._latest  # Slices and design points in a row mostly have the same gaps.
         if latest is None or not np.array_equal(latest[0], observed):
-            engine = SeparableEngine.of(self.zonal, observed) or SparseEngine(self.system, observed)
-            latest = self._latest = observed.copy(), engine
+            mask = observed.copy()
+
+            def sparse() -> Engine:
+                return SparseEngine(self.system, mask)
+
+            engine = SeparableEngine.of(self.zonal, mask) or RegionalEngine.of(
+                self._regional, mask, sparse
+            )
+            latest = self._latest = mask, engine or sparse()
         return latest[1]
 
     @property

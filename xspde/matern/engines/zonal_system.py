@@ -11,8 +11,10 @@ from xspde._compile import kernel
 from xspde._types import Array
 from xspde.geometry.aliasing import grid_blur
 from xspde.geometry.lattice import Lattice
+from xspde.geometry.placement import place_on_axis
 from xspde.geometry.sites import Sites
 from xspde.linalg import banded
+from xspde.linalg.banded import band_table
 from xspde.linalg.factor import OUT_OF_PRECISION
 from xspde.matern.observation_operator import ObservationOperator, noise_floor
 from xspde.matern.precision import operator_powers
@@ -20,13 +22,18 @@ from xspde.matern.precision import operator_powers
 Polynomial = Sequence[sp.csr_array]
 
 
-def band_table(polynomial: Polynomial, width: int) -> Array:
-    """The layout of `banded`, for matrices that multiply ascending powers of ``a``."""
-    table = np.zeros((polynomial[0].shape[0], 2 * width + 1, max(len(polynomial), 3)))
-    for degree, matrix in enumerate(polynomial):
-        entries = sp.coo_array(matrix)
-        table[entries.row, entries.col - entries.row + width, degree] = entries.data
-    return table
+def row_reading(lattice: Lattice, step: float, alpha: float) -> list[sp.csr_array]:
+    """A, as `Lattice.projector` has it at nodes among even columns, as a polynomial in ``a``."""
+    on_y = place_on_axis(lattice.y, lattice.y, False)[0]
+    shrink = np.cos(np.radians(lattice.y)) if lattice.manifold == "sphere" else 1.0
+    widths = np.where(lattice.pole_rows, on_y.width, step * shrink)
+    blur_x, blur_y, blur_xy = grid_blur(alpha, on_y.width / widths)
+    places = np.repeat(np.arange(lattice.y.size), 4), on_y.nodes.ravel()
+    same, bend = (sp.csr_array((part.ravel(), places)) for part in on_y.kernel(False))
+    for part in (same, bend):
+        part.eliminate_zeros()
+    scaled = sp.diags_array
+    return [same + scaled(blur_y) @ bend, -scaled(blur_x) @ same - scaled(blur_xy) @ bend]
 
 
 class ZonalWaves:
@@ -115,16 +122,8 @@ class ZonalSystem:
 
     def interleaved(self, polynomials: Sequence[Polynomial], couplings: Array) -> Array:
         """The band table of a sum of Kronecker products, with each row's components adjacent."""
-        size = self.components
-        degrees = max(3, *map(len, polynomials))
-        table = np.zeros((self.lattice.y.size, size, 2 * self.width + 1, degrees))
-        for polynomial, coupling in zip(polynomials, couplings, strict=True):
-            bands = band_table(polynomial, self.width // size)
-            for i, j in zip(*np.nonzero(coupling), strict=True):
-                offsets = np.arange(0, table.shape[2], size) + j - i
-                inside = (offsets >= 0) & (offsets < table.shape[2])
-                table[:, i, offsets[inside], : bands.shape[2]] += coupling[i, j] * bands[:, inside]
-        return table.reshape(-1, *table.shape[2:])
+        width = self.width // self.components
+        return banded.interleaved([band_table(p, width) for p in polynomials], couplings, width)
 
     @classmethod
     def of(cls, obs_operator: ObservationOperator) -> "ZonalSystem | None":
@@ -146,17 +145,7 @@ class ZonalSystem:
 
     @cached_property
     def reading(self) -> Polynomial:
-        """A, as `Lattice.projector` has it at the nodes."""
-        lattice = self.lattice
-        on_x, on_y = lattice.place_axes(Sites("sphere", lattice.x[:1], lattice.y, True))
-        widths = np.where(lattice.pole_rows, on_y.width, on_x.width * np.cos(np.radians(lattice.y)))
-        blur_x, blur_y, blur_xy = grid_blur(self.precision.alpha, on_y.width / widths)
-        places = np.repeat(np.arange(lattice.y.size), 4), on_y.nodes.ravel()
-        same, bend = (sp.csr_array((part.ravel(), places)) for part in on_y.kernel(False))
-        for part in (same, bend):
-            part.eliminate_zeros()
-        scaled = sp.diags_array
-        return [same + scaled(blur_y) @ bend, -scaled(blur_x) @ same - scaled(blur_xy) @ bend]
+        return row_reading(self.lattice, 360 / self.lattice.x.size, self.precision.alpha)
 
     @cached_property
     def waves(self) -> tuple[ZonalWaves, ZonalWaves]:
