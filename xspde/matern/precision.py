@@ -7,6 +7,8 @@ Otherwise alpha = n + p, and L^-p is approximated by k + sum of a / (L + b): the
 Markov fields (Bolin, Simas and Xiong). They share the factor L^-n, so the unknowns are u itself
 and the *parts* v of the rougher field L^h u, with h = n // 2. The parts have narrow stencils and no
 data, which makes the factor several times cheaper than that of the stacked Markov fields.
+
+A blur b puts B u in the place of u, where B = 1 + b² (L - kappa²) is again a polynomial in L.
 """
 
 import math
@@ -22,6 +24,7 @@ from xspde.geometry.elements import Elements
 from xspde.geometry.sites import Sites
 from xspde.linalg.factor import Factor, Pattern
 from xspde.matern.covariance import log_unit_variance
+from xspde.matern.mixture import log_variance_left
 from xspde.matern.rational import Fractions, partial_fractions, split_power
 
 # By dimension. A line's mesh is far finer, so that its spectrum is wider, and its factor is cheap.
@@ -31,6 +34,11 @@ _DEFAULT_ORDER = {1: 5, 2: 2}
 def operator_power(smoothness: float, dimension: int) -> float:
     """alpha, the power of kappa² - Laplacian in the precision."""
     return smoothness + dimension / 2
+
+
+def blur_power(blur: float, edge: float) -> float:
+    """What a blur adds to alpha at the wavenumber 2 / ``edge``, where a mesh's errors matter."""
+    return 2 * blur**2 / (blur**2 + edge**2 / 4)
 
 
 class MaternPrecision:
@@ -47,10 +55,17 @@ class MaternPrecision:
         smoothness: float,
         order: int | None = None,
         patterns: dict | None = None,
+        blur: float = 0.0,
+        edge: float = math.inf,
     ) -> None:
-        self.elements, self.smoothness = elements, smoothness
-        self.alpha = operator_power(smoothness, elements.dimension)
-        self.whole, self.fraction = split_power(self.alpha)
+        """``edge`` is the mesh's usual one, where there is a ``blur``."""
+        self.elements, self.smoothness, self.blur = elements, smoothness, blur
+        self._matern_whole, self.fraction = split_power(
+            operator_power(smoothness, elements.dimension)
+        )
+        # The degree of the polynomial part of Q, and the power that Q has at the mesh's own scale.
+        self.whole = self._matern_whole + 2 * (blur > 0)
+        self.alpha = operator_power(smoothness, elements.dimension) + blur_power(blur, edge)
         self.components = 1 + (order or _DEFAULT_ORDER[elements.dimension]) * (self.fraction > 0)
         self.patterns = {} if patterns is None else patterns
         self._log_determinants: dict[float, float] = {}
@@ -61,7 +76,11 @@ class MaternPrecision:
     def variance(self, practical_range: float) -> float:
         """The marginal variance of the continuous unit field."""
         place = self.elements.dimension, self.elements.manifold == "sphere"
-        return math.exp(log_unit_variance(math.log(practical_range), self.smoothness, *place))
+        sharp = log_unit_variance(math.log(practical_range), self.smoothness, *place)
+        left = log_variance_left(
+            self.elements.manifold, practical_range, self.smoothness, self.blur
+        )
+        return math.exp(sharp + left)
 
     def projector(self, sites: Sites, *, smooth: bool = False) -> sp.csr_array:
         """A, with a column for each unknown."""
@@ -86,20 +105,29 @@ class MaternPrecision:
             self.fraction, self.components - 1, *self.spectrum(practical_range)
         )
 
+    def blur_shift(self, practical_range: float) -> float:
+        """B is blur² times L plus this."""
+        return self.blur**-2 - self.kappa_squared(practical_range)
+
     def couplings(self, practical_range: float) -> Array:
         """Block (i, j) of Q is the sum over powers of ``couplings[power, i, j]`` C L^power."""
         constant, weights, shifts = self.fractions(practical_range)
-        half, odd = divmod(self.whole, 2)
+        half, odd = divmod(self._matern_whole, 2)
         table = np.zeros((max(self.whole, odd + 1) + 1, self.components, self.components))
-        table[self.whole, 0, 0] = table[odd, 1:, 1:] = 1 / constant
-        table[half + odd, 0, 1:] = table[half + odd, 1:, 0] = -1 / constant
+        sharpen = (
+            self.blur**2 * np.array([self.blur_shift(practical_range), 1]) if self.blur else [1]
+        )
+        table[self._matern_whole : self.whole + 1, 0, 0] = np.convolve(sharpen, sharpen) / constant
+        table[odd, 1:, 1:] = 1 / constant
+        for power, factor in enumerate(sharpen, start=half + odd):
+            table[power, 0, 1:] = table[power, 1:, 0] = -factor / constant
         table[odd, 1:, 1:] += np.diag(shifts / weights)
         table[odd + 1, 1:, 1:] += np.diag(1 / weights)
         return table if self.fraction else table[: self.whole + 1]
 
     @cached_property
     def terms(self) -> list[sp.csr_array]:
-        """For a whole alpha, the matrices that multiply the powers of kappa² in Q."""
+        """For a whole alpha and no blur, the matrices that multiply the powers of kappa² in Q."""
         operator = [self.elements.stiffness, self.elements.blended_mass]
         return operator_powers(operator, self.elements.mass, self.whole)[-1]
 
@@ -119,7 +147,7 @@ class MaternPrecision:
 
     def pattern_with(self, rows: sp.csr_array) -> Pattern:
         """The analysis of Q + rows' rows, whatever the range."""
-        reach, blocks = self.elements.links, self.couplings(1.0) != 0
+        reach, blocks = self.elements.links, self.couplings(np.pi * self.blur or 1.0) != 0
         structure = rows.T.tocsr() @ rows
         for power in range(1, len(blocks)):
             reach = structure_of(reach @ self.elements.links) if power > 1 else reach
@@ -143,8 +171,11 @@ class MaternPrecision:
     ) -> float:
         """log |Q| for ``size`` nodes, given log |C| and the function log |K + shift C|."""
         constant, weights, shifts = self.fractions(practical_range)
-        power = self.whole + self.whole % 2 * shifts.size
+        power = self._matern_whole + self._matern_whole % 2 * shifts.size
         total = power * (shifted(0.0) - log_mass) + log_mass + sum(map(shifted, shifts))
+        if self.blur:
+            total += 2 * (shifted(self.blur_shift(practical_range)) - log_mass)
+            total += 4 * size * math.log(self.blur)
         return total - size * (math.log(constant) + np.log(weights).sum())
 
     def shifted_factor(self, practical_range: float, shift: float) -> Factor:
@@ -158,7 +189,9 @@ class MaternPrecision:
         operator, mass = self.operator(practical_range), self.elements.mass[:, None]
         constant, sizes, shifts = self.fractions(practical_range)
         rest, *parts = np.split(weights, self.components)
-        half, odd = divmod(self.whole, 2)
+        half, odd = divmod(self._matern_whole, 2)
+        if self.blur:
+            rest = self.blur**2 * (operator @ rest / mass + self.blur_shift(practical_range) * rest)
         for _ in range(half):
             rest = operator @ rest / mass
         if not parts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xspde._types import Array
 from xspde.matern.fields import CovarianceCovariates, MeshedModel
-from xspde.matern.precision import MaternPrecision
+from xspde.matern.precision import MaternPrecision, operator_power
 from xspde.matern.problem import SpatialProblem, stated
 from xspde.matern.rational import partial_fractions, split_power
 from xspde.models.base import fixed
@@ -20,7 +20,9 @@ def solve_spde(
 ) -> Array:
     """The unit field at the nodes, for each column of standard normals."""
     mass = precision.elements.mass[:, None]
-    whole, fraction = split_power(precision.alpha / 2)
+    whole, fraction = split_power(
+        operator_power(precision.smoothness, precision.elements.dimension) / 2
+    )
     constant, weights, shifts = partial_fractions(
         fraction, order, *precision.spectrum(practical_range)
     )
@@ -32,6 +34,9 @@ def solve_spde(
         factor = precision.shifted_factor(practical_range, 0.0)
         for _ in range(whole):
             field = factor.solve(mass * field)
+    if precision.blur:
+        factor = precision.shifted_factor(practical_range, precision.blur_shift(practical_range))
+        field = factor.solve(mass * field) / precision.blur**2
     return field
 
 

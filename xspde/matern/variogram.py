@@ -1,5 +1,6 @@
 """The empirical variogram of a slice, and the one that its fit implies for the same pairs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from xspde._types import Array
 from xspde.geometry.sites import Sites, embed
 from xspde.geometry.stretching import tensor
 from xspde.inference.parameters import Values
-from xspde.matern.covariance import correlation
+from xspde.matern.mixture import Correlation
 
 _ANCHORS, _PAIRS_PER_BIN, _FEWEST_PAIRS, _BINS = 300, 4000, 20, 18
 _MOST_PARTNERS = 40_000
@@ -44,6 +45,10 @@ def variograms(
 
     ratio, direction = values.get("anisotropy", 1.0), values.get("direction", 0.0)
     xx, yy, xy = tensor(ratio, direction)
+    typical = math.exp(np.log(ranges[seen]).mean())
+    correlation = Correlation(
+        sites.manifold, typical, values["smoothness"], values.get("blur", 0.0)
+    )
     rows: list[list] = [[] for _ in range(1 + ("anisotropy" in values))]
     for number in range(1, _BINS + 1):
         pairs = np.flatnonzero(bins == number)
@@ -54,8 +59,10 @@ def variograms(
         stretched = distance * np.sqrt(yy * cosine**2 + xx * sine**2 - 2 * xy * cosine * sine)
         squared = (ranges[i] ** 2 + ranges[j] ** 2) / 2
         overlap = (ranges[i] * ranges[j] / squared) ** (0.5 if sites.manifold == "line" else 1)
-        scaled = stretched * np.sqrt(8 * values["smoothness"] / squared)
-        shared = sigmas[i] * sigmas[j] * overlap * correlation(scaled, values["smoothness"])
+        # The blur is stretched with the local range.
+        shared = (
+            sigmas[i] * sigmas[j] * overlap * correlation(stretched * typical / np.sqrt(squared))
+        )
         fitted = (sigmas[i] ** 2 + sigmas[j] ** 2 + noise[i] ** 2 + noise[j] ** 2) / 2 - shared
         table = np.array([distance, (residuals[i] - residuals[j]) ** 2 / 2, fitted])
         along = np.cos(2 * (bearing - np.radians(direction)))

@@ -58,6 +58,10 @@ class Matern(Stationary):
     order
         Of the rational approximation for a fractional smoothness, from 1 to 6. Higher is more
         exact and slower. By default it is 2 on a surface and 5 on a line.
+    blur
+        The resolution behind gridded data, as a length: they see ``v``, where
+        ``(1 - blur² div(H grad)) v = u``. ``range`` is that of ``u``; ``sigma`` and predictions are
+        those of ``v``.
     """
 
     range: Parameter = None
@@ -72,12 +76,14 @@ class Matern(Stationary):
     barrier: str | None = None
     boundary: Literal["neumann", "dirichlet"] = "neumann"
     order: int | None = None
+    blur: Parameter = 0.0
 
     FAMILY = "xspde.families.matern:MaternFamily"
     PARAMETERS: ClassVar = {
         "range": RANGE,
         "sigma": SIGMA,
         "smoothness": ParameterInfo("smoothness", "1", LEAST_SMOOTHNESS, MOST_SMOOTHNESS, True),
+        "blur": ParameterInfo("length of the blur", "{length}", closed=True),
         "anisotropy": ParameterInfo(
             "longest range over the shortest", "1", 1, MOST_ANISOTROPY, True
         ),

@@ -1,0 +1,50 @@
+"""The covariance of a stationary Matérn field among any points, with its blur and anisotropy."""
+
+import numpy as np
+import scipy.linalg
+from scipy.spatial.distance import cdist
+
+from xspde._types import Array
+from xspde.geometry.sites import Manifold
+from xspde.geometry.stretching import tensor
+from xspde.inference.parameters import Values
+from xspde.matern.mixture import Correlation
+
+# Shares of the variance that are added in turn, until a matrix can be factorised.
+_JITTERS = 10.0 ** np.arange(-11, -2, 2)
+
+
+class Covariance:
+    """For ``(points, 3)`` positions, as `embed` gives them."""
+
+    def __init__(self, manifold: Manifold, values: Values) -> None:
+        self._on_sphere, self.variance = manifold == "sphere", values["sigma"] ** 2
+        self._noise = values["noise_sd"] ** 2
+        self._ratio, self._direction = values.get("anisotropy", 1.0), values.get("direction", 0.0)
+        shape = values["range"], values["smoothness"], values.get("blur", 0.0)
+        self._correlation = Correlation(manifold, *shape)
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Of the noise-free field."""
+        distances = cdist(first, second)
+        if self._ratio != 1:
+            east, north, up = np.moveaxis(first[:, None] - second, -1, 0)
+            if self._on_sphere:  # as they point half way between the two
+                x, y, z = np.moveaxis(first[:, None] + second, -1, 0)
+                east, north = x * north - y * east, up * np.sqrt(x**2 + y**2 + z**2)
+            xx, yy, xy = tensor(self._ratio, self._direction)
+            form = yy * east**2 + xx * north**2 - 2 * xy * east * north
+            distances *= np.sqrt((form + 1e-300) / (east**2 + north**2 + 1e-300))
+        return self.variance * self._correlation(distances)
+
+    def root(self, positions: Array) -> Array:
+        """The lower Cholesky factor of the covariance of observations."""
+        matrix = self.between(positions, positions)
+        for jitter in _JITTERS:
+            np.fill_diagonal(matrix, self.variance * (1 + jitter) + self._noise)
+            root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
+            if not failed:
+                return root
+        # Directions turn on a sphere, so a stretched distance is not quite a distance.
+        variances, axes = np.linalg.eigh(matrix)
+        return np.linalg.cholesky((axes * np.maximum(variances, -variances[0])) @ axes.T)
