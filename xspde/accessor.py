@@ -12,7 +12,6 @@ import xarray as xr
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.base import Likelihood, Model
 from xspde.models.likelihoods import Gaussian
-from xspde.models.matern import Matern
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,12 +69,12 @@ class SpdeAccessor:
         self,
         variables: Names = None,
         *,
-        model: Model = Matern(),  # noqa: B008  (frozen)
+        model: Model | None = None,
         likelihood: Likelihood = Gaussian(),  # noqa: B008
         covariates: Names = None,
         pool: Names = None,
         mesh: "Mesh | None" = None,
-        method: Literal["bayes", "ml", "mcmc"] = "bayes",
+        method: Literal["bayes", "ml", "mcmc", "multiscale"] = "bayes",
         coords: Coords = None,
         geometry: Geometry = None,
         transform: Transform = None,
@@ -87,7 +86,8 @@ class SpdeAccessor:
         variables
             A name or a list of names. By default, every field that is not a covariate.
         model
-            The latent field. It is fitted apart along each dimension that it does not span.
+            The latent field. It is fitted apart along each dimension that it does not span. By
+            default ``Matern()``, whose smoothness and blur ``"multiscale"`` estimates too.
         likelihood
             How the observations depend on the field. `StudentT` discounts gross errors.
         covariates
@@ -99,6 +99,8 @@ class SpdeAccessor:
         method
             ``"bayes"`` integrates over the parameters, ``"ml"`` maximises the likelihood within
             the bounds of any `Uniform` priors, and ``"mcmc"`` samples the posterior.
+            ``"multiscale"`` lets every octave of scales count alike, so that the range of gridded
+            data describes the weather and not the grid. Its ``log_evidence`` is NaN.
         coords, geometry
             Overrides for the detection of positions and time.
         transform
@@ -115,7 +117,7 @@ class SpdeAccessor:
         from xspde.verbs.transforms import with_transform
 
         lists = _name_list(covariates, "covariates"), _name_list(pool, "pool")
-        recipe = make_recipe(Matern() if model is None else model, likelihood, method, *lists, mesh)
+        recipe = make_recipe(model, likelihood, method, *lists, mesh)
         recipe = self._placed(with_transform(recipe, transform), coords, geometry)
         return self._per_variable(fit(self._dataset, _names(variables), recipe, mesh))
 

@@ -23,6 +23,7 @@ from xspde.matern import fit, simulate, terms, validation
 from xspde.matern.averages import weighted_mean
 from xspde.matern.conditional import SlicePosterior, conditionals
 from xspde.matern.fields import CovarianceCovariates
+from xspde.matern.multiscale import fit as multiscale
 from xspde.matern.poles import add_polar_waves
 from xspde.matern.precision import operator_power
 from xspde.matern.problem import SpatialProblem, Spec, stated
@@ -41,7 +42,7 @@ _UNSHARED_SLICES = 8
 class MaternFamily(BlockFamily):
     supports = frozenset(
         {"fit", "simulate", "covariates", "mesh", "places", "likelihoods", "variogram"}
-        | {"spde_priors"}
+        | {"spde_priors", "multiscale"}
     )
     cures: ClassVar = {
         "mcmc": "Its posterior is integrated directly, and more exactly. Use method='bayes'.",
@@ -70,6 +71,8 @@ class MaternFamily(BlockFamily):
         return isinstance(self.recipe.likelihood, StudentT)
 
     def slices_in_task(self, verb: str) -> int | None:
+        if self.recipe.method == "multiscale" and verb == "fit":
+            return None
         return None if self.shares_factors and verb in ("fit", "predict") else _UNSHARED_SLICES
 
     def parameters(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
@@ -82,7 +85,7 @@ class MaternFamily(BlockFamily):
         return self.coefficient(covariate, f" in log {of}", "1")
 
     def fit_parts(self) -> dict[str, Sizes]:
-        count = fit.layout(Spec(self.model, self.recipe.likelihood))[1]
+        count = fit.layout(Spec(self.model, self.recipe.likelihood, self.recipe.method))[1]
         points: Sizes = {"design_point": DESIGN_POINTS if self.shares_factors else count}
         linear: Sizes = dict.fromkeys(("coefficient", "other_coefficient"), 1 + len(self.betas))
         return super().fit_parts() | {
@@ -105,7 +108,13 @@ class MaternFamily(BlockFamily):
             field.attrs = {"long_name": f"{name} for each unit of exposure"}
         return [field]
 
-    def prepare(self, data: xr.Dataset, targets: Places, verb: str) -> SpatialProblem:
+    def prepare(self, data: xr.Dataset, targets: Places, verb: str) -> Any:
+        if self.recipe.method == "multiscale" and verb == "fit":
+            spec = Spec(self.model, self.recipe.likelihood, "multiscale")
+            return multiscale.MultiscaleProblem(spec, self.space.sites, len(self.space.dims) > 1)
+        return self._meshed(data, targets, verb)
+
+    def _meshed(self, data: xr.Dataset, targets: Places, verb: str) -> SpatialProblem:
         recipe, space = self.recipe, self.space
         require_count(space.sites.size, MAX_MESH_NODES, "mesh nodes")
         covariates = covariates_of(data, recipe.covariates, data.sizes)
@@ -121,7 +130,7 @@ class MaternFamily(BlockFamily):
         )
 
     def elements(self, data: xr.Dataset) -> Elements:
-        return self.prepare(data, self.places, "fit").elements
+        return self._meshed(data, self.places, "fit").elements
 
     def own_inputs(
         self, data: xr.Dataset, pooled: Sizes, target: Target | None
@@ -140,9 +149,11 @@ class MaternFamily(BlockFamily):
             )
         return inputs
 
-    def fit_block(self, block: Arrays, problem: SpatialProblem) -> Mapping[str, Array]:
+    def fit_block(self, block: Arrays, problem: Any) -> Mapping[str, Array]:
         values, covariates = block["values"], block["covariates"]
-        if self.shares_factors:
+        if self.recipe.method == "multiscale":
+            results = multiscale.fit_block(problem, values, covariates)
+        elif self.shares_factors:
             results = shared_fit.fit_block(problem, values, covariates)
         else:
             shaping = CovarianceCovariates(self.model, block["shaping"][0])

@@ -24,6 +24,7 @@ FEATURES = {
     "mesh": "mesh=",
     "places": "at= with other positions",
     "mcmc": "method='mcmc'",
+    "multiscale": "method='multiscale'",
     "likelihoods": "a likelihood other than Gaussian with one noise_sd",
     "variogram": "plot.variogram() or plot.local_range()",
     "spectrum": "plot.spectrum()",

@@ -77,7 +77,7 @@ class MeshedModel:
         self.obs_operator = self._plain.obs_operator
         # Then every field has the one precision, whose terms are worth keeping.
         self._is_plain = terms.has_plain_operator(self.model)
-        self._is_plain &= isinstance(self.model.smoothness, float)
+        self._is_plain &= isinstance(self.model.smoothness, float) and self.model.blur == 0
         self.elements = self.obs_operator.precision.elements
         self._patterns = self.obs_operator.precision.patterns.setdefault("general", {})
         self._kept: dict[tuple, Engines] = {}
@@ -87,7 +87,7 @@ class MeshedModel:
         at_targets = at_targets and self.problem.targets is not None
         if self._is_plain and (at_targets or self.problem.targets is None):
             return Field(self, self._plain, values, at_targets)
-        names = ["smoothness", "anisotropy", "direction", *self.shaping.names["range"]]
+        names = ["smoothness", "blur", "anisotropy", "direction", *self.shaping.names["range"]]
         key = (at_targets, *map(values.get, names))
         if key not in self._kept:
             while len(self._kept) >= _KEPT_MESHES:
@@ -96,18 +96,20 @@ class MeshedModel:
             obs_operator = ObservationOperator(
                 self._precision(values), self.problem.sites, targets, self.obs_operator.position
             )
-            floor = math.exp(self.log_floor(values["smoothness"]))
+            floor = math.exp(self.log_floor(values))
             self._kept[key] = Engines(obs_operator, True, self.pattern, floor)
         return Field(self, self._kept[key], values, at_targets)
 
-    def log_floor(self, smoothness: Array | float) -> Array | float:
+    def log_floor(self, values: dict) -> Array | float:
         """About the log of the unit field's variance on the finest scale."""
         first, second = self._log_floors
-        return first + (smoothness - 1) * (second - first)
+        # The finest scale's eigenvalue is about 4 / edge² along each axis.
+        damping = 2 * np.log1p((2 * values.get("blur", 0.0) / self.problem.usual_edge) ** 2)
+        return first + (values["smoothness"] - 1) * (second - first) - damping
 
     def pattern(self, precision: MaternPrecision) -> Pattern:
         """One that holds for every field with this whole part of alpha."""
-        key = precision.whole, precision.components
+        key = precision.whole, precision.components, precision.blur > 0
         if key not in self._patterns:
             require_sparse_memory(precision)
             places = filter(None, (self.problem.sites, self.problem.targets))
@@ -131,7 +133,10 @@ class MeshedModel:
                 self._side,
                 self._pinned,
             )
-        return MaternPrecision(elements, values["smoothness"], self.model.order, self._patterns)
+        blur = values.get("blur", 0.0), self.problem.usual_edge
+        return MaternPrecision(
+            elements, values["smoothness"], self.model.order, self._patterns, *blur
+        )
 
     def _at_nodes(self, values: Array) -> Array:
         """Each node takes the value of the nearest site that has one."""
@@ -179,7 +184,7 @@ class Field:
         self, meshed: MeshedModel, engines: Engines, values: Values, at_targets: bool
     ) -> None:
         self.engines, self.obs_operator, shaping = engines, engines.obs_operator, meshed.shaping
-        self.floor = math.exp(meshed.log_floor(values["smoothness"]))
+        self.floor = math.exp(meshed.log_floor(values))
         self.range, sigma = (
             values[of] * math.exp(shaping.log_typical(of, values)) for of in ("range", "sigma")
         )

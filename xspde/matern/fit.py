@@ -37,6 +37,8 @@ _SCALE_SCORES = np.linspace(-7, 9, 49)
 def layout(spec: Spec) -> tuple[int, int]:
     """How many parameters come before the mean's, and how many points a design has."""
     given = stated(spec).values()
+    if spec.method == "multiscale":
+        return len(given), 1
     return len(given), max(2 * sum(fixed(value) is None for value in given), 1)
 
 

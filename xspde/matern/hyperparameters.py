@@ -12,6 +12,7 @@ from xspde.inference.parameters import Values, free_names
 from xspde.inference.prior_terms import log_prior, prior_terms
 from xspde.matern.covariance import log_unit_variance
 from xspde.matern.fields import MeshedModel
+from xspde.matern.mixture import log_variance_left
 from xspde.matern.problem import stated
 from xspde.matern.shared_factors.density import NO_NOISE
 from xspde.matern.shared_factors.search import LONGEST_RANGE
@@ -28,6 +29,9 @@ _DEFAULTS = {
 }
 # The least noise variance that is searched, as a share of the field's on the finest scale.
 _LEAST_NOISE = 1e-5
+# In edges. A mesh cannot tell a smaller blur from none.
+_LEAST_BLUR = 0.02
+_log_variance_left = np.vectorize(log_variance_left, otypes=[float], excluded={0})
 _log_unit_variance = np.vectorize(log_unit_variance, otypes=[float])
 _log_prior = np.vectorize(log_prior, otypes=[float], excluded={0})
 
@@ -49,6 +53,7 @@ class Hyperparameters:
         self._free = free_names(given)
         shortest = min(np.quantile(problem.edges, 0.1) / 2, problem.diameter / 20)
         defaults = _DEFAULTS | problem.default_priors(spread)
+        defaults["blur"] = priors.LogNormal(problem.usual_edge / 2, 1.5)
         for name, sd in self._shaping.spreads.items():
             defaults[name] = priors.Normal(0, 1 / (sd or 1))
         self._priors: dict[str, Any] = {name: given[name] or defaults[name] for name in self._free}
@@ -58,6 +63,7 @@ class Hyperparameters:
         self.axes: dict[str, tuple[float, float]] = {}
         self._add("range", *((shortest, LONGEST_RANGE * problem.diameter) * (not given["range"])))
         self._add("smoothness", LEAST_SMOOTHNESS, MOST_SMOOTHNESS)
+        self._add("blur", _LEAST_BLUR * problem.usual_edge, problem.diameter)
         self._add_anisotropy()
         for name in self._shaping.spreads:
             if name in self._free:
@@ -93,7 +99,10 @@ class Hyperparameters:
         values["typical_range"] = values["range"] * to_typical["range"]
         smoothness = values["smoothness"]
         log_unit = _log_unit_variance(np.log(values["typical_range"]), smoothness, *self._place)
-        log_floor = self._meshed_model.log_floor(smoothness)
+        if "blur" in values:
+            shape = values["typical_range"], smoothness, values["blur"]
+            log_unit = log_unit + _log_variance_left(self._meshed_model.elements.manifold, *shape)
+        log_floor = self._meshed_model.log_floor(values)
         if "sigma" not in values:
             log_sigma = at.get("log_fine_scale_sd", log_fine_scale_sd) + (log_unit - log_floor) / 2
             values["sigma"] = np.exp(log_sigma) / to_typical["sigma"]
@@ -108,15 +117,16 @@ class Hyperparameters:
         """Coordinates near a typical range and sigma, a smoothness, a noise sd and a shape."""
         smoothness = fixed(self._stated["smoothness"]) or guess["smoothness"]
         log_unit = log_unit_variance(math.log(guess["range"]), smoothness, *self._place)
-        log_fine_scale_sd = (
-            math.log(guess["sigma"]) + (self._meshed_model.log_floor(smoothness) - log_unit) / 2
-        )
+        edge = self._meshed_model.problem.usual_edge
+        blur = edge / 3 if "blur" in self._free else fixed(self._stated.get("blur", 0.0))
+        log_floor = self._meshed_model.log_floor({"smoothness": smoothness, "blur": blur})
+        log_fine_scale_sd = math.log(guess["sigma"]) + (log_floor - log_unit) / 2
         wanted = {name: math.log(value) for name, value in guess.items()}
         wanted |= {
             "log_fine_scale_sd": log_fine_scale_sd,
             "noise": math.log1p(guess["noise_sd"] ** 2 / math.exp(2 * log_fine_scale_sd)),
         }
-        wanted |= {"anisotropy": 0.5, "df": math.log(4)}
+        wanted |= {"anisotropy": 0.5, "df": math.log(4), "blur": math.log(edge / 3)}
         if "df" in self._stated:  # outliers keep the scale from falling far below the field's own
             wanted["noise_sd"] = max(wanted["noise_sd"] - 0.15, log_fine_scale_sd + 0.2)
         for name, prior in self._priors.items():

@@ -50,7 +50,7 @@ class Spec:
         """Whether the field's covariance is known, so that only the mean is estimated."""
         noise_sd = getattr(self.likelihood, "noise_sd", None)
         parameters = self.model.range, self.model.sigma, self.model.smoothness, noise_sd
-        return all(fixed(parameter) is not None for parameter in parameters)
+        return all(fixed(parameter) is not None for parameter in (*parameters, self.model.blur))
 
 
 def stated(spec: Spec) -> dict[str, Parameter]:

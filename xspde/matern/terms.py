@@ -30,6 +30,8 @@ def shares_factors(model: Matern, likelihood: Likelihood, method: str) -> bool:
     """Whether the fast path applies. Its search for a maximum knows no bounds."""
     if not has_plain_operator(model) or model.sigma_covariates or not has_common_noise(likelihood):
         return False
+    if model.blur != 0 or method == "multiscale":
+        return False
     stated = model.range, model.sigma, getattr(likelihood, "noise_sd", None)
     is_bounded = method == "ml" and any(isinstance(value, Uniform) for value in stated)
     return isinstance(model.smoothness, float) and not is_bounded
@@ -39,7 +41,7 @@ def covariance_names(model: Matern, likelihood: Likelihood) -> list[str]:
     names = ["range", "sigma", "smoothness"]
     names += ["noise_sd"] * has_common_noise(likelihood) + ["shape"] * isinstance(likelihood, Gamma)
     names += ["noise_sd", "df"] * isinstance(likelihood, StudentT)
-    names += ["anisotropy", "direction"] * (model.anisotropy != 1)
+    names += ["blur"] * (model.blur != 0) + ["anisotropy", "direction"] * (model.anisotropy != 1)
     return [*names, *slopes(model, "range"), *slopes(model, "sigma")]
 
 

@@ -11,6 +11,7 @@ from numpy.polynomial import Polynomial
 
 from xspde._types import Array
 from xspde.matern.covariance import correlation, log_unit_variance
+from xspde.matern.mixture import Correlation, log_variance_left
 from xspde.models.heat import Heat
 from xspde.models.matern import Matern
 from xspde.models.symbols import Evolution, SpaceTimeMarkov, Stein, Symbol, arguments_of
@@ -197,6 +198,7 @@ def _called(function: Any, dimension: int, kind: type) -> Density:
 
 def matern_spectrum(model: Matern, dimension: int) -> Spectrum:
     length, sigma, smoothness, ratio = _numbers(model, "range", "sigma", "smoothness", "anisotropy")
+    (blur,) = _numbers(model, "blur")
     if model.range_covariates or model.sigma_covariates or model.barrier:
         raise ValueError("A Matern with covariates or a barrier is non-stationary. Leave them out.")
     if ratio != 1 and dimension == 1:
@@ -212,13 +214,23 @@ def matern_spectrum(model: Matern, dimension: int) -> Spectrum:
 
     kappa, alpha = math.sqrt(8 * smoothness) / length, smoothness + dimension / 2
     log_unit = log_unit_variance(math.log(length), smoothness, dimension, False)
-    height = sigma**2 * math.exp(-log_unit - 2 * alpha * math.log(kappa))
-    return Spectrum(
-        lambda *k: height * (1 + stretched(k, ratio) / kappa**2) ** -alpha,
-        dimension,
-        False,
-        lambda *lags: sigma**2 * correlation(kappa * stretched(lags, 1 / ratio) ** 0.5, smoothness),
+    shape: Any = ("line" if dimension == 1 else "plane", length, smoothness, blur)
+    height = sigma**2 * math.exp(
+        -log_unit - log_variance_left(*shape) - 2 * alpha * math.log(kappa)
     )
+
+    def density(*k: Array) -> Array:
+        squared = stretched(k, ratio)
+        sharp = height * (1 + squared / kappa**2) ** -alpha
+        return sharp / (1 + blur**2 * squared) ** 2 if blur else sharp
+
+    def covariance(*lags: Array) -> Array:
+        distances = stretched(lags, 1 / ratio) ** 0.5
+        if blur:
+            return sigma**2 * Correlation(*shape)(distances)
+        return sigma**2 * correlation(kappa * distances, smoothness)
+
+    return Spectrum(density, dimension, False, covariance)
 
 
 def own_spectrum(model: Symbol, dimension: int) -> Spectrum:

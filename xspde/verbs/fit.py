@@ -19,15 +19,16 @@ from xspde.labels.fit_format import Recipe, build_fit, mesh_coords
 from xspde.labels.values import warn_of_flags
 from xspde.models.base import Likelihood, Model, Prior
 from xspde.models.likelihoods import Gaussian
+from xspde.models.matern import Matern
 from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
 from xspde.status import warn
 from xspde.verbs.transforms import modelled_units, transformed, with_directions
 
-METHODS = ("bayes", "ml", "mcmc")
+METHODS = ("bayes", "ml", "mcmc", "multiscale")
 
 
 def make_recipe(
-    model: Model,
+    model: Model | None,
     likelihood: Likelihood = Gaussian(),  # noqa: B008  (frozen)
     method: str = "bayes",
     covariates: Sequence[Hashable] = (),
@@ -37,6 +38,8 @@ def make_recipe(
     """Refuses any option that the model's family does not support."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if model is None:
+        model = Matern(smoothness=None, blur=None) if method == "multiscale" else Matern()
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"likelihood must be such as xspde.Gaussian(), not {likelihood!r}.")
     asked = {
