@@ -13,7 +13,9 @@ import xspde
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xspde.XspdeWarning)
     coords = {"member": np.arange(200), "lat": np.arange(70, 39, -2), "lon": np.arange(0, 50, 2.5)}
-    truth = xr.DataArray(0.0, coords).spde.simulate(xspde.Matern(1200, 2), seed=0)["field"]
+    truth = xr.DataArray(0.0, coords, list(coords)).spde.simulate(xspde.Matern(1200, 2), seed=0)[
+        "field"
+    ]
     data = truth + np.random.default_rng(0).normal(0, 0.5, truth.shape)
     data = data.where((abs(data.lat - 58) > 7) | (abs(data.lon - 25) > 12))
     region = (data.lat > 50) & (data.lon > 10)

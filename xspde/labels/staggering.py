@@ -103,6 +103,8 @@ def _first_face(faces: Array | None, others: Array | None, axis: int) -> int | N
 def _between(values: xr.Variable, dim: Hashable, first: int, size: int) -> xr.Variable:
     """The mean of the faces to either side of each centre, or the one face that is known."""
     padded = values.pad({dim: (-first, max(first + size + 1 - values.sizes[dim], 0))})
+    if padded.chunks is not None:  # Padding leaves chunks of one cell.
+        padded = padded.chunk({dim: -1})
     before, after = (padded.isel({dim: slice(start, start + size)}) for start in (0, 1))
     return (before.fillna(after) + after.fillna(before)) / 2
 
