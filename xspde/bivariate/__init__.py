@@ -1,0 +1,1 @@
+"""What the models of two variables share: they work on covariances, and need no mesh."""
