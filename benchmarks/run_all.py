@@ -14,6 +14,7 @@ if __name__ == "__main__":
     runs += [["outliers"]]
     runs += [["smoothing_skill", DATA / file] for file in HOURLY_FILES if DATA.is_dir()]
     runs += [["area_mean"]] + [["rain"]] * DATA.is_dir()
+    runs += [["vector_winds"]] * DATA.is_dir()
     for name, *arguments in runs:
         print(f"\n== {name}", flush=True)
         script = Path(__file__).with_name(f"{name}.py")

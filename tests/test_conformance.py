@@ -58,6 +58,7 @@ CASES = {
     "heat-line": Case(xspde.Heat(diffusion=2, scale=2, damping=0.1), "scale", "line"),
     "random-walk": Case(xspde.RandomWalk2(0.4), "scale"),
 }
+PAIRS = [xspde.Coupled(), xspde.Helmholtz()]  # in test_conformance_of_pairs.py
 DRAWN_ONLY = [
     xspde.Stein(range=4, time_range=3),
     xspde.Symbol(lambda k, omega: 1j * omega + (1 + k**2) ** 2),
@@ -106,6 +107,7 @@ def rms(values):
 
 def test_every_model_has_a_case():
     used = {type(one).__name__ for one in [*(case.truth for case in CASES.values()), *DRAWN_ONLY]}
+    used |= {type(one).__name__ for one in PAIRS}
     assert used == set(models())
 
 

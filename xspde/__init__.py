@@ -4,7 +4,9 @@ from xspde import accessor as accessor
 from xspde import priors, tutorial
 from xspde.geometry.mesh import Mesh
 from xspde.models.advection import AdvectionDiffusion
+from xspde.models.coupled import Coupled
 from xspde.models.heat import Heat
+from xspde.models.helmholtz import Helmholtz
 from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson, StudentT
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
@@ -14,10 +16,12 @@ from xspde.status import XspdeWarning
 __all__ = [
     "AdvectionDiffusion",
     "Binomial",
+    "Coupled",
     "Evolution",
     "Gamma",
     "Gaussian",
     "Heat",
+    "Helmholtz",
     "Matern",
     "Mesh",
     "Poisson",

@@ -25,6 +25,8 @@ from xspde.models.base import INTERCEPT, ParameterInfo
 
 # The dimension of a task's results: the mean and the sd, the draws, or the scores.
 ROW = "__row__"
+# The dimension of a field's components, or of its outputs.
+COMPONENT = "__component__"
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Family(ABC):
     spans: ClassVar[tuple[str, ...]] = ("space",)
     # How many variables make one field: two for a wind.
     components: ClassVar[int] = 1
+    # What `simulate` calls them in a Dataset that has only coordinates.
+    blank_names: ClassVar[tuple[str, ...]] = ("field",)
     # Whether variables are worked on together, since they share factors or threads.
     joins_variables: ClassVar[bool] = False
     shortcuts: ClassVar[frozenset[str]] = frozenset()
@@ -102,6 +106,11 @@ class Family(ABC):
     @classmethod
     def spans_time(cls, model: Any) -> bool:
         return "time" in cls.spans
+
+    @classmethod
+    def arrange(cls, ds: xr.Dataset, names: Sequence[Hashable], is_named: bool) -> list[Hashable]:
+        """The variables to use, with each field's components in order. The user may have chosen."""
+        return list(names)
 
     @classmethod
     def simulator(cls, ds: xr.Dataset, name: Hashable, recipe: Recipe) -> type["Family"]:
@@ -169,6 +178,10 @@ class Family(ABC):
             found[name] = info._replace(units=text if is_known else "")
         return found
 
+    def reported(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
+        """What a fit summarises: the `parameters`, and anything derived from them."""
+        return self.parameters(field_units)
+
     def undeclared(self, name: str) -> ParameterInfo:
         """A parameter of `stated` that is not among the model's ``PARAMETERS``."""
         raise KeyError(f"Declare {name!r} in {type(self.model).__name__}.PARAMETERS.")
@@ -179,8 +192,8 @@ class Family(ABC):
         return INTERCEPT._replace(long_name=f"coefficient of {name}{within}", units=units)
 
     def fit_parts(self) -> dict[str, Sizes]:
-        """What a fit holds for each pool."""
-        each: Sizes = {"parameter": len(self.stated)}
+        """What a fit holds for each pool. Parts along `COMPONENT` differ between its variables."""
+        each: Sizes = {"parameter": len(self.reported())}
         parts = {"status": {}, "log_evidence": {}, "summary": each | {"summary": SUMMARY_SIZE}}
         if self.recipe.method == "mcmc":
             draws: Sizes = {"chain": mcmc.CHAINS, "draw": mcmc.DRAWS}
@@ -231,7 +244,7 @@ class Family(ABC):
     ) -> list[xr.Variable]:
         """For each output of each field, the task's rows along `ROW`.
 
-        ``fits`` has one for each field. It is empty if the family has the shortcut "smooth".
+        ``fits`` has one for each variable. It is empty if the family has the shortcut "smooth".
         """
 
     @abstractmethod

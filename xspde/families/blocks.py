@@ -14,7 +14,7 @@ from xspde._types import Array
 from xspde.execution.report import StatusReport
 from xspde.execution.seeds import KEY, slice_keys
 from xspde.execution.slices import Arrays, Input, Job, map_slices
-from xspde.families.base import ROW, Family, Target, Task
+from xspde.families.base import COMPONENT, ROW, Family, Target, Task
 from xspde.families.outliers import OutlierCheck
 from xspde.inference.posterior import Posterior
 from xspde.inference.screening import final_status, screen, worst_flaw
@@ -23,7 +23,7 @@ from xspde.limits import require_memory
 from xspde.progress import advance
 from xspde.status import Status
 
-FIELD, COMPONENT = "__field__", "__component__"
+FIELD = "__field__"
 # A fit with one of these has no estimate to predict from, which a prediction says again.
 _UNFITTED = (
     Status.TOO_FEW_VALUES,
@@ -85,7 +85,8 @@ class BlockFamily(Family):
 
     def fit_block(self, block: Arrays, prepared: Any) -> Mapping[str, Array]:
         """`fit_parts` for each pool."""
-        found = [self.fit_one(one, prepared).parts(self.stated) for one in each_slice(block)]
+        names = self.reported()
+        found = [self.fit_one(one, prepared).parts(names) for one in each_slice(block)]
         return {
             key: np.array([one.get(key, np.full(tuple(sizes.values()), np.nan)) for one in found])
             for key, sizes in self.fit_parts().items()
@@ -136,9 +137,16 @@ class BlockFamily(Family):
         inputs["target_covariates"] = covariates, [{COVARIATE: len(names)}, places.sizes]
         inputs["keys"] = self._keys(data, task.entropy), [{KEY: 3}]
         inputs |= {key: (variable, [places.sizes]) for key, variable in task.inputs.items()}
+        parts, count = self.fit_parts(), self.components
         for key in ("status", *self.needed_parts):
-            stored = stack_variables([one.variables[key] for one in fits], FIELD).astype(float)
-            own = [dim for dim in self.fit_parts().get(key, ()) if dim in stored.dims]
+            each = [one.variables[key] for one in fits]
+            if COMPONENT in parts.get(key, parts["summary"]):
+                starts = range(0, len(each), count)
+                each = [stack_variables(each[i : i + count], COMPONENT) for i in starts]
+            else:
+                each = each[::count]
+            stored = stack_variables(each, FIELD).astype(float)
+            own = [dim for dim in parts.get(key, [COMPONENT]) if dim in stored.dims]
             inputs[key] = stored, [{dim: stored.sizes[dim]} for dim in own]
         sizes = {ROW: task.rows, COMPONENT: len(self.outputs(data, self.fields[0]))} | places.sizes
         check = OutlierCheck(self, data, inputs, loop, {}, report)

@@ -15,6 +15,7 @@ from xspde.families.outliers import assign_weights
 from xspde.families.registry import bind, family_of, with_time
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, stored_mesh
+from xspde.labels.kinematics import fitted_together
 from xspde.labels.matching import fitted_names, match_fit
 from xspde.labels.outputs import labelled_field, merge_fields
 from xspde.labels.wind import assign_wind_speed, find_wind, moved_off_grid
@@ -109,9 +110,17 @@ def conditioned(
     """One for each group of the fitted variables. The warning of bad slices follows the last."""
     mesh, report = stored_mesh(fit, recipe.options.get("user_mesh", False)), StatusReport()
     names = with_time(ds, names or fitted_names(ds, fit), recipe)
-    for family in bind(family_of(recipe.model, "fit"), ds, names, recipe, mesh):
+    kind = family_of(recipe.model, "fit")
+    if kind.components > 1:
+        names = fitted_together(ds, fit, names, kind.components)
+    for family in bind(kind, ds, names, recipe, mesh):
         yield _matched(family, ds, fit, at, report)
     report.flush()
+
+
+def components_only(recipe: Recipe) -> Recipe:
+    """For a verb that has no use for what a model derives from its variables, such as vorticity."""
+    return replace(recipe, options={**recipe.options, "components_only": True})
 
 
 def _matched(
@@ -138,7 +147,7 @@ def _matched(
         fit = fit.sel(parameter=list(family.stated))  # joining other fits may have added some
     family.recall(fit)
     ds = ds if at is None else select_slices(family, ds, at)
-    pairs = [match_fit(ds, fit, names[0], list(family.places.sizes)) for names in family.fields]
+    pairs = [match_fit(ds, fit, name, list(family.places.sizes)) for name in family.names]
     data, fits = pairs[0][0], [one for _, one in pairs]
     _check_fixed(family, fits[0])
     return Conditioned(family, data, fits, find_target(family, data, at), report)
@@ -208,7 +217,7 @@ def predict_wind_speed(
     wind, fitted = find_wind(ds, u, v), fitted_names(ds, fit)
     if missing := [name for name in (wind.u, wind.v) if name not in fitted]:
         raise ValueError(f"The fit lacks {missing[0]!r}. Fit both components of the wind.")
-    both = fit.sel(variable=[str(wind.u), str(wind.v)])
+    both, recipe = fit.sel(variable=[str(wind.u), str(wind.v)]), components_only(recipe)
     speeds = assign_wind_speed(sample(ds, both, recipe, n, at, seed), wind.u, wind.v)["wind_speed"]
     draws = speeds.variable
     carried = {key: coord.variable for key, coord in speeds.coords.items() if key != "draw"}

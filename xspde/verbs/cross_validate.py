@@ -18,7 +18,7 @@ from xspde.labels.fit_format import Recipe
 from xspde.labels.outputs import merge_fields
 from xspde.labels.places import companion, stack_variables
 from xspde.models.base import as_number
-from xspde.verbs.condition import Conditioned, conditioned, row
+from xspde.verbs.condition import Conditioned, components_only, conditioned, row
 from xspde.verbs.transforms import with_weights
 
 _SCORES = {
@@ -42,7 +42,7 @@ def cross_validate(
             f"the name of a variable that labels the folds; not {blocks!r}."
         )
     parts, found = [], {}
-    for one in conditioned(ds, fit, recipe):
+    for one in conditioned(ds, fit, components_only(recipe)):
         for name, rows in zip(one.family.names, _held_out(one, blocks, level), strict=True):
             parts.append(one.moments(one.data[name], rows, one.family.discounts))
             found[name] = rows, list(one.family.places.sizes)
@@ -89,8 +89,7 @@ def _held_out(one: Conditioned, blocks: Any, level: float) -> list[xr.Variable]:
             predicted[name] = moments[names.index(name)].where(folds == label, predicted[name])
     return [
         _scored(one, name, predicted[name], fit, level)
-        for components, fit in zip(family.fields, one.fits, strict=True)
-        for name in components
+        for name, fit in zip(family.names, one.fits, strict=True)
     ]
 
 

@@ -17,7 +17,7 @@ from xspde.labels.fit_format import Recipe
 from xspde.labels.outputs import merge_fields
 from xspde.models.base import as_number
 from xspde.status import warn
-from xspde.verbs.condition import Conditioned, conditioned, row
+from xspde.verbs.condition import Conditioned, components_only, conditioned, row
 from xspde.verbs.masks import matched_map, named_map
 from xspde.verbs.transforms import Positive
 
@@ -41,7 +41,7 @@ def exceedance(
                 f"joint must lie between 0 and {excursions.HIGHEST_JOINT}, not be {joint:g}."
             )
     options, stream, parts = {"sign": -1 if below else 1, "joint": joint}, entropy(seed), []
-    for one in conditioned(ds, fit, recipe, at):
+    for one in conditioned(ds, fit, components_only(recipe), at):
         levels = {"threshold": _threshold(one, threshold)}
         task = Task("exceedance", 1 + (joint is not None), stream, options, levels)
         for like, rows in zip(one.outputs, _probabilities(one, task), strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.execution.report import StatusReport
-from xspde.families.base import Family
+from xspde.families.base import COMPONENT, Family
 from xspde.families.registry import bind, declaring_class, family_of, with_time
 from xspde.geometry.mesh import Mesh
 from xspde.inference.parameters import check_prior
@@ -66,6 +66,7 @@ def names_to_fit(ds: xr.Dataset, variables: Any, recipe: Recipe) -> list[Hashabl
         raise ValueError(f"{both[0]!r} cannot be its own covariate. Leave it out of one list.")
     if not names:
         raise ValueError("Every field here is an input to the model. Name the variables to fit.")
+    names = family_of(recipe.model).arrange(ds, names, variables is not None)
     if isinstance(recipe.likelihood, Gaussian):
         warn_of_flags(ds, names)
     return with_time(ds, names, recipe)
@@ -123,12 +124,14 @@ def fit_bound(
                 index = np.arange(parts["summary"].sizes["summary"])
                 index[[STATISTICS.index("mean"), STATISTICS.index("mode")]] = MEDIAN
                 parts["summary"] = parts["summary"].isel(summary=index)
-            results |= dict.fromkeys(components, parts)
+            for number, name in enumerate(components):
+                own = {COMPONENT: number}
+                results[name] = {k: v.isel(own, missing_dims="ignore") for k, v in parts.items()}
     report.flush()
     spanned = [name for family in bound if family.space for name in family.space.variables]
     ordered = {name: results[name] for name in names}
     units = modelled_units(recipe, ds, names)
-    fitted = build_fit(ds, ordered, first.parameters(units), recipe, spanned=spanned)
+    fitted = build_fit(ds, ordered, first.reported(units), recipe, spanned=spanned)
     if recipe.method == "mcmc":  # ArviZ looks draws up by these coordinates
         coords |= {dim: np.arange(fitted.sizes[dim]) for dim in ("chain", "draw")}
     return fitted.assign_coords(coords | mesh_coords(first.mesh))

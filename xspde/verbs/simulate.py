@@ -46,8 +46,8 @@ def _fields_to_draw(ds: xr.Dataset, recipe: Recipe) -> tuple[xr.Dataset, list[Ha
         if name not in taken and (not needs_time or has_time(ds, name, recipe.coords))
     ):
         names = [name for name in field_names(ds, None, recipe.coords) if name not in taken]
-        return ds, with_time(ds, names, recipe)
+        return ds, family.arrange(ds, with_time(ds, names, recipe), False)
     used = [variable for name, variable in ds.variables.items() if name not in bounds]
     sizes = {dim: size for dim, size in ds.sizes.items() if any(dim in v.dims for v in used)}
-    names = ["field", *(f"field_{n + 1}" for n in range(1, family.components))]
+    names = list(family.blank_names)
     return ds.assign(dict.fromkeys(names, family.blank_field(ds, sizes, recipe))), names
