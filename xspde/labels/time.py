@@ -13,6 +13,7 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.labels import conventions as cf
+from xspde.labels.dates import DateOrderError, read_dates
 
 _SECONDS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
@@ -189,8 +190,8 @@ def find_time(
     values = cf.loaded(source)
     if values.size == 0:
         raise ValueError(f"The selection is empty along {chosen!r}.")
-    if values.dtype.kind in "OSU" and not isinstance(values[0], cftime.datetime):
-        if (dates := _text_dates(values)) is None:
+    if values.dtype.kind in "OSUT" and not isinstance(values[0], cftime.datetime):
+        if (dates := _text_dates(chosen, values)) is None:
             raise ValueError(f"{chosen!r} holds text and not times: convert it to dates.")
         values = dates
     if pd.isna(values).any():
@@ -206,11 +207,50 @@ def find_time(
     return Time(dim, chosen, xr.Variable((dim,), values, source.attrs), origin, issued)
 
 
-def _text_dates(values: Array) -> Array | None:
-    words = [v.decode("ascii", "replace") if isinstance(v, bytes) else str(v) for v in values]
-    if not all("-" in word and _ISO_DATE.fullmatch(word.strip()) for word in words):
+def _text_dates(name: Hashable, values: Array) -> Array | None:
+    """The dates that text spells, with NaT for an empty text; or None if it spells none."""
+    codes, distinct = pd.factorize(values)
+    texts = [(v.decode("ascii", "replace") if isinstance(v, bytes) else str(v)) for v in distinct]
+    texts = [text.strip() for text in texts]
+    is_blank = np.array([text.lower() in ("", "nat", "nan") for text in texts], dtype=bool)
+    try:
+        dates = read_dates(texts)
+    except DateOrderError as error:
+        raise ValueError(
+            f"In the text of {name!r}, {error} Convert it with pandas.to_datetime(..., "
+            "dayfirst=...), or read the table with xspde.open_table(..., dayfirst=...)."
+        ) from None
+    is_unread = np.isnat(dates) & ~is_blank
+    if np.isnat(dates).all():
         return None
-    return _datetimes(np.array([word.strip().replace("_", "T") for word in words]))
+    if is_unread.any():
+        raise ValueError(
+            f"{name!r} holds the text {texts[is_unread.argmax()]!r} among its dates. Correct it, "
+            "or drop that step."
+        )
+    return np.append(dates, np.datetime64("NaT"))[codes]
+
+
+def _spells_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind not in "OSUT" or cf.holds_dates(variable):
+        return False
+    sample = cf.loaded(variable[:: max(1, variable.size // 20)])
+    try:
+        return _text_dates("", sample) is not None
+    except ValueError:  # It does, and reading them will say what is wrong.
+        return True
+
+
+def times_along(
+    ds: xr.Dataset, name: Hashable, dim: Hashable, coords: cf.Coords
+) -> tuple[Hashable, Array] | None:
+    """The variable that gives a time to each value of ``name`` along ``dim``, and its values."""
+    chosen = coords.get("time") or next(iter(_candidates(ds, name, dim)), None)
+    if chosen not in ds.variables or ds.variables[chosen].dims != (dim,):
+        return None
+    values = cf.loaded(ds.variables[chosen])
+    dates = _text_dates(chosen, values) if _spells_dates(ds.variables[chosen]) else None
+    return chosen, values if dates is None else dates
 
 
 def _candidates(ds: xr.Dataset, name: Hashable | None, dim: Hashable) -> list[Hashable]:
@@ -224,9 +264,9 @@ def _candidates(ds: xr.Dataset, name: Hashable | None, dim: Hashable) -> list[Ha
         if other == dim:
             found = declared or named or cf.units(variable) in _SECONDS
             found = found and (declared or cf.is_numeric(variable))
-            found = found or (named and _text_dates(variable.values) is not None)
-        elif variable.dtype.kind in "SU":
-            found = named and cf.has_time_name(dim) and _text_dates(cf.loaded(variable)) is not None
+            found = found or (named and _spells_dates(variable))
+        elif variable.dtype.kind in "OSUT" and not declared:
+            found = named and _spells_dates(variable)
         else:
             found = (declared and (is_label or named)) or (is_label and other == "time")
         if found:
