@@ -25,7 +25,7 @@ LAYERS = [
     {"bivariate", "matern", "random_walk", "spectral"},
     {"coupled", "heat", "helmholtz", "stationary"},
     {"labels", "execution", "tutorial"},
-    {"families"},
+    {"families", "tables"},
     {"verbs"},
     {"plot"},
     {"accessor", "__init__", "__main__"},

@@ -12,6 +12,7 @@ from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
 from xspde.models.symbols import Evolution, SpaceTimeMarkov, Stein, Symbol
 from xspde.status import XspdeWarning
+from xspde.tables.opening import open_table
 
 __all__ = [
     "AdvectionDiffusion",
@@ -31,6 +32,7 @@ __all__ = [
     "StudentT",
     "Symbol",
     "XspdeWarning",
+    "open_table",
     "priors",
     "tutorial",
 ]

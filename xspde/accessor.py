@@ -35,8 +35,9 @@ def _with_verbs(accessor: type[Accessor]) -> type[Accessor]:
         @functools.wraps(method)
         def verb(self: Any, *args: Any, **kwargs: Any) -> xr.Dataset:
             from xspde.verbs.entry import run
+            from xspde.verbs.long_tables import with_times_apart
 
-            return run(method, self, *args, **kwargs)
+            return run(with_times_apart(method), self, *args, **kwargs)
 
         return verb
 
