@@ -36,6 +36,7 @@ def finished(result: xr.Dataset, sources: Sequence[xr.Dataset]) -> xr.Dataset:
     is_fit = "xspde_format_version" in result.attrs
     if not is_fit:
         result = _with_bounds(result, sources)
+    edges = cf.bounds_names(result)
     for name, variable in result.variables.items():
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in cf.STORAGE_ATTRIBUTES}
         _drop_dangling(result, variable)
@@ -46,12 +47,23 @@ def finished(result: xr.Dataset, sources: Sequence[xr.Dataset]) -> xr.Dataset:
             variable.encoding["_FillValue"] = None
         if cf.is_grid_mapping(variable):
             variable.attrs = charts.cf_attributes(variable)
-        elif not {"long_name", "standard_name"} & set(variable.attrs):
-            if cf.holds_dates(variable) and name in ("time", "valid_time"):
-                variable.attrs["standard_name"] = "time"
-            elif name in _LONG_NAMES:
-                variable.attrs["long_name"] = _LONG_NAMES[str(name)]
+        is_own = (is_fit or name in result.coords) and not any(name in one for one in sources)
+        if not {"long_name", "standard_name"} & set(variable.attrs) and name not in edges:
+            variable.attrs |= _description(name, variable, is_own)
     return _evenly_chunked(result)
+
+
+def _description(name: Hashable, variable: xr.Variable, is_own: bool) -> dict[Hashable, str]:
+    """CF wants every variable named. The user's own get a name only if it is certain."""
+    if cf.holds_dates(variable) and name in ("time", "valid_time"):
+        return {"standard_name": "time"}
+    role = cf.role_of(name, variable)
+    for attrs in cf.GEOGRAPHIC_ATTRS:
+        if role and role.kind == "geographic" and cf.units(variable) == attrs["units"]:
+            return {"standard_name": attrs["standard_name"]}
+    if cf.is_grid_mapping(variable):
+        return {"long_name": "grid mapping"}
+    return {"long_name": _LONG_NAMES.get(str(name), str(name).replace("_", " "))} if is_own else {}
 
 
 def _with_bounds(result: xr.Dataset, sources: Sequence[xr.Dataset]) -> xr.Dataset:

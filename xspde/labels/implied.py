@@ -150,7 +150,7 @@ def _healpix(ds: xr.Dataset) -> Variables:
     try:
         import healpix
     except ImportError:
-        raise ImportError("HEALPix grids need the healpix package: pip install healpix") from None
+        raise ImportError("HEALPix grids need an extra: pip install 'xspde[healpix]'") from None
     lon, lat = healpix.pix2ang(nside, cells.values, nest=scheme != "ring", lonlat=True)
     names = [_free_name(ds, name) for name in ("lon", "lat")]
     return _geographic(names, cells.dims, np.stack([lon, lat], axis=-1))

@@ -267,8 +267,7 @@ def _lazily(variable: xr.Variable, reader: _Reader) -> Any:
     thinned = [slice(None, None, size // _SAMPLE_PER_AXIS + 1) for size in variable.shape[-2:]]
     key = (*[slice(1)] * (variable.ndim - len(thinned)), *thinned)
     if variable.chunks is None:
-        array = indexing.LazilyIndexedArray(_ReadOnDemand(variable, reader, key, dtype))
-        return indexing.MemoryCachedArray(array)
+        return indexing.LazilyIndexedArray(_ReadOnDemand(variable, reader, key, dtype))
     import dask
 
     data = variable.data
@@ -288,8 +287,11 @@ class _ReadOnDemand(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> Array:
+        # xarray keeps a variable that is read whole, which spares the next verb the reading.
+        is_whole = all(isinstance(part, slice) and part == slice(None) for part in key)
         with np.errstate(invalid="ignore"):
-            return self.reader.read(self.source[key].values, self._limits)
+            values = (self.source if is_whole else self.source[key]).values
+            return self.reader.read(values, self._limits)
 
     @functools.cached_property
     def _limits(self) -> Limits | None:
