@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs bench cholmod
+.PHONY: demo test lint docs bench cholmod lowest
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m xspde --out xspde-output --overwrite
@@ -21,6 +21,17 @@ docs: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/run_all.py
+
+# Every dependency at its lower bound, in an environment of its own. Needs Python 3.11 or 3.12.
+LOWEST ?= .venv-lowest
+PINS := import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'])
+lowest: $(LOWEST)/.has-pins
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -q tests/test_every_verb.py
+
+$(LOWEST)/.has-pins: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) -c "$(PINS)" | sed 's/>=/==/g' | xargs $(LOWEST)/bin/pip install -q pytest hypothesis
+	touch $@
 
 # Needs SuiteSparse's headers. Debian 12's are too old for scikit-sparse 0.5.
 cholmod: $(BIN)/python
