@@ -1,0 +1,1 @@
+"""The nonlinear equations, Burgers and the third-grade fluid, on one stepper."""
