@@ -23,7 +23,7 @@ LAYERS = [
     {"linalg", "geometry"},
     {"inference"},
     {"bivariate", "matern", "random_walk", "spectral"},
-    {"coupled", "heat", "helmholtz", "stationary"},
+    {"coupled", "heat", "helmholtz", "stationary", "dynamics"},
     {"labels", "execution", "tutorial"},
     {"families", "tables"},
     {"verbs"},

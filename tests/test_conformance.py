@@ -45,6 +45,7 @@ class Case:
 
 
 STILL = {"drift_x": 0, "drift_y": 0, "aspect": 1, "tilt": 0, "pattern_sd": 0}
+WAVES = xspde.Matern(6, 0.7, 1.5)
 CASES = {
     "matern": Case(xspde.Matern(5, 2), "sigma"),
     "matern-general": Case(xspde.Matern(5, 2, anisotropy=1.5, direction=0), "sigma"),
@@ -56,6 +57,7 @@ CASES = {
     ),
     "heat-stations": Case(xspde.Heat(range=8, sigma=2, damping=0.02), "sigma", "stations"),
     "heat-line": Case(xspde.Heat(diffusion=2, scale=2, damping=0.1), "scale", "line"),
+    "burgers": Case(xspde.Burgers(2, WAVES, WAVES), "diffusion", "ring"),
     "random-walk": Case(xspde.RandomWalk2(0.4), "scale"),
 }
 PAIRS = [xspde.Coupled(), xspde.Helmholtz()]  # in test_conformance_of_pairs.py
@@ -63,6 +65,7 @@ DRAWN_ONLY = [
     xspde.Stein(range=4, time_range=3),
     xspde.Symbol(lambda k, omega: 1j * omega + (1 + k**2) ** 2),
     xspde.SpaceTimeMarkov(time=(1,), space=(1, 1), constant=1),
+    xspde.ThirdGradeFluid(1, noise=0.2, initial=xspde.Matern(5, 1)),
 ]
 every_case = pytest.mark.parametrize("kind", CASES)
 
@@ -71,6 +74,8 @@ def coordinates(layout):
     coords = {"time": np.arange(12.0), "y": np.arange(7.0), "x": np.arange(8.0)}
     if layout == "line":
         del coords["y"]
+    elif layout == "ring":  # eight points hold too few waves to tell their diffusion
+        coords = {"time": coords["time"], "x": np.arange(32.0)}
     elif layout == "stations":
         y, x = np.random.default_rng(0).uniform(0, 8, (2, 16))
         coords |= {"y": ("station", y), "x": ("station", x)}

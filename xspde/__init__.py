@@ -5,6 +5,7 @@ from xspde import priors, tutorial
 from xspde.geometry.mesh import Mesh
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.coupled import Coupled
+from xspde.models.dynamics import Burgers, ThirdGradeFluid
 from xspde.models.heat import Heat
 from xspde.models.helmholtz import Helmholtz
 from xspde.models.likelihoods import Binomial, Gamma, Gaussian, Poisson, StudentT
@@ -17,6 +18,7 @@ from xspde.tables.opening import open_table
 __all__ = [
     "AdvectionDiffusion",
     "Binomial",
+    "Burgers",
     "Coupled",
     "Evolution",
     "Gamma",
@@ -31,6 +33,7 @@ __all__ = [
     "Stein",
     "StudentT",
     "Symbol",
+    "ThirdGradeFluid",
     "XspdeWarning",
     "open_table",
     "priors",

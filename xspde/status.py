@@ -20,6 +20,7 @@ class Status(IntEnum):
     OUTSIDE_SUPPORT = 9
     INSIDE_BARRIER = 10
     GROSS_OUTLIERS = 14
+    UNRESOLVED = 18
 
 
 EXPLANATIONS = {
@@ -54,6 +55,10 @@ EXPLANATIONS = {
     Status.GROSS_OUTLIERS: (
         "values far from all their neighbours were kept, and distort the result. Check them; then "
         "mask them with .where(), or fit a Matern with likelihood=xspde.StudentT()"
+    ),
+    Status.UNRESOLVED: (
+        "the fronts of Burgers are too sharp for the line, so the result may ripple: put the data "
+        "on a finer line with .reindex(), or fix a larger diffusion"
     ),
     Status.OUTSIDE_SUPPORT: (
         "a value is impossible under the likelihood, and its slice was left out. Gamma needs "
