@@ -64,3 +64,35 @@ def within_interval(fit, truth):
         )
         distances[name] = (value - median) / (high - median if value > median else median - low)
     return distances
+
+
+def swirl(y, x, size):
+    """A vortex in a shear, as (along y, along x) in cells a step, on a torus of ``size`` cells."""
+    dy, dx = y % size - size / 2, x % size - size / 2
+    turning = 0.22 * np.exp(-(dy**2 + dx**2) / (2 * (size / 7) ** 2))
+    return turning * dx, -turning * dy + 0.4 + 0.9 * np.sin(2 * np.pi * dy / size)
+
+
+def swirling(steps, size, damping=0.01, seed=0):
+    """(time, y, x) carried by `swirl`, by Fourier derivatives and Runge-Kutta steps."""
+    rng = np.random.default_rng(seed)
+    ky, kx = np.meshgrid(*[2 * np.pi * np.fft.fftfreq(size)] * 2, indexing="ij")
+    vy, vx = swirl(*np.indices((size, size)), size)
+    shape = (0.3 + kx**2 + ky**2) ** -1.5
+    shape /= np.sqrt(np.mean(shape**2))
+
+    def tendency(waves):
+        slopes = np.fft.ifft2(1j * np.array([ky, kx]) * waves).real
+        decay = damping * (1 + 2 * (kx**2 + ky**2))
+        return -np.fft.fft2(vy * slopes[0] + vx * slopes[1]) - decay * waves
+
+    state, fields, dt = shape * np.fft.fft2(rng.normal(size=(size, size))), [], 1 / 3
+    for _ in range(steps):
+        fields.append(np.fft.ifft2(state).real)
+        for _ in range(3):
+            a = tendency(state)
+            b = tendency(state + dt / 2 * a)
+            c = tendency(state + dt / 2 * b)
+            state = state + dt / 6 * (a + 2 * b + 2 * c + tendency(state + dt * c))
+            state += np.sqrt(2 * damping * dt) * shape * np.fft.fft2(rng.normal(size=(size, size)))
+    return np.array(fields)

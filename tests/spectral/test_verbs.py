@@ -229,8 +229,6 @@ def test_errors_name_the_cause(ds, call, message):
 def test_a_fit_is_refused_where_its_numbers_mean_something_else(ds, fit):
     with pytest.raises(ValueError, match="This fit's numbers are for"):
         ds.assign_coords(time=np.arange(14)).spde.smooth(fit=fit)
-    with pytest.raises(ValueError, match="own grid"):
-        ds.spde.predict(fit, at={"lon": [0.1], "lat": [41.1]})
 
 
 def test_a_window_too_large_for_memory_is_refused_at_once(monkeypatch, no_compute):

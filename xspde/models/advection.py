@@ -30,6 +30,9 @@ Varying = Parameter | Schedule | Callable[[Any], float]
 
 # The parameters that may be functions of time.
 VARYING = ("drift_x", "drift_y", "damping", "diffusion", "aspect", "tilt")
+# What is True or False, and among those what may be None, to be chosen from the data.
+CHOICES = ("local_drift", "linear_in_time")
+_SWITCHES = ("periodic", "multiscale", "hindcast", *CHOICES)
 _AMPLITUDE = SIGMA._replace(closed=True)
 
 
@@ -53,8 +56,9 @@ class AdvectionDiffusion(Model):
     sigma
         The marginal sd of the moving field, on an unbounded plane or on the sphere.
     drift_x, drift_y
-        The velocity, east and north. A global field turns about the poles, and ``drift_x`` is its
-        speed at the equator.
+        The velocity: east and north on a grid of longitude and latitude, and otherwise along the
+        grid's axes. A global field turns about the poles, and ``drift_x`` is its speed at the
+        equator.
     damping
         The rate at which even the largest scales decay. It may be 0 on the sphere only.
     diffusion, aspect, tilt
@@ -78,6 +82,19 @@ class AdvectionDiffusion(Model):
         The name of a variable that holds the field at the first time, free of noise.
     periodic
         Whether a plane grid is a torus. Longitudes that circle the Earth are always periodic.
+    local_drift
+        Whether the drift varies smoothly in space and time. It is then estimated from whichever
+        record is smoothed, ``drift(fit)`` maps it, and a fit's ``drift_x`` and ``drift_y`` are its
+        mean. None chooses between that and no drift, by how well held-out steps are predicted.
+    linear_in_time
+        Whether times between two steps lie on the straight line between those steps' estimates,
+        which is safer on a short record. None chooses by held-out steps.
+    multiscale
+        Whether each octave of wavenumbers counts alike in the fit. Otherwise the shortest waves,
+        which are most of the modes and little of the variance, decide it.
+    hindcast
+        Whether forecasts and their sds are corrected by hindcasts within the record, which shows
+        up slow change that the equation misses. With a local drift they always are.
     """
 
     range: Parameter = None
@@ -101,14 +118,18 @@ class AdvectionDiffusion(Model):
     max_wavenumber: float | None = None
     initial: str | None = None
     periodic: bool = False
+    local_drift: bool | None = False
+    linear_in_time: bool | None = False
+    multiscale: bool = False
+    hindcast: bool = False
 
     FAMILY = "xspde.families.spectral.advection:AdvectionFamily"
     PARAMETERS: ClassVar = {
         "range": ParameterInfo("practical range of the forcing", "{length}"),
         "sigma": ParameterInfo("marginal standard deviation of the moving field", "{field}"),
         "smoothness": ParameterInfo("smoothness of the forcing", high=20),
-        "drift_x": ParameterInfo("drift along x", "{motion} {time}-1", -math.inf),
-        "drift_y": ParameterInfo("drift along y", "{motion} {time}-1", -math.inf),
+        "drift_x": ParameterInfo("drift along the grid's x axis", "{motion} {time}-1", -math.inf),
+        "drift_y": ParameterInfo("drift along the grid's y axis", "{motion} {time}-1", -math.inf),
         "damping": DAMPING,
         "diffusion": ParameterInfo("diffusivity", "{motion}2 {time}-1", closed=True),
         "aspect": ParameterInfo("diffusivity along x over that along y"),
@@ -123,13 +144,15 @@ class AdvectionDiffusion(Model):
         "annual_sd": _AMPLITUDE._replace(long_name="standard deviation of the annual cycle"),
         "cycle_range": ParameterInfo("practical range of the cycles", "{length}"),
         "blur": ParameterInfo("standard deviation of the blur", "{length}", closed=True),
+        "local_drift": ParameterInfo("whether the drift varies in space and time"),
+        "linear_in_time": ParameterInfo("whether the field goes straight between steps"),
         "intercept": INTERCEPT,
     }
 
     def _is_plain_parameter(self, name: str) -> bool:
         value = getattr(self, name)
         varies = isinstance(value, Schedule) or (callable(value) and not isinstance(value, type))
-        return name != "order" and not (varies and name in VARYING)
+        return name not in ("order", *CHOICES) and not (varies and name in VARYING)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -140,12 +163,32 @@ class AdvectionDiffusion(Model):
             check_number(self, "max_wavenumber", 0)
         if self.initial is not None:
             check_name(self, "initial")
-        if not isinstance(self.periodic, bool):
-            raise TypeError(
-                f"AdvectionDiffusion(periodic=...) is True or False, not {self.periodic!r}."
+        for name in _SWITCHES:
+            value, allowed = (
+                getattr(self, name),
+                "True, False or None" if name in CHOICES else "True or False",
             )
+            if not (isinstance(value, bool) or (value is None and name in CHOICES)):
+                raise TypeError(f"AdvectionDiffusion({name}=...) is {allowed}, not {value!r}.")
+        if self.local_drift is not False:
+            self._check_local_drift()
         if self.damping == 0 and self.diffusion == 0:
             raise ValueError(
                 "With damping=0 and diffusion=0 nothing decays, so the field has no finite "
                 "variance. Give either a positive value."
             )
+
+    def _check_local_drift(self) -> None:
+        for name in VARYING:
+            value = getattr(self, name)
+            is_drift = name in ("drift_x", "drift_y") and value is not None
+            if is_drift or (name == "tilt" and value not in (None, 0)):
+                raise ValueError(
+                    f"A local drift is estimated from the record, with no tilt in the diffusion. "
+                    f"Leave out {name}= or local_drift=."
+                )
+            if not self._is_plain_parameter(name):
+                raise ValueError(
+                    f"With local_drift=, {name}= cannot be a function of time. Give it a number, "
+                    "a prior or None."
+                )

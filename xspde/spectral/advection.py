@@ -40,6 +40,7 @@ class Setting:
     schedules: Mapping[str, tuple[Array, Array]]
     max_wavenumber: float | None = None
     equation: Equation | None = None  # a user's own, in place of the advection's
+    hindcast: bool = False
 
     def mirrored(self, stated: Mapping[str, Any]) -> Pair:
         """Whether the equation is the same as its mirror image along y, and along x."""

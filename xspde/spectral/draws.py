@@ -8,7 +8,7 @@ from xspde._types import Array
 from xspde.spectral.bases import Basis
 from xspde.spectral.process import Process
 
-_MEAN, _FORCING, _NOISE = range(3)
+_MEAN, _FORCING, _NOISE, _SUBGRID = range(4)
 
 
 def _white(basis: Basis, count: int, key: Sequence[int]) -> Array:
@@ -54,3 +54,8 @@ def draw_noise(basis: Basis, process: Process, key: Sequence[int], steps: Array)
         sd = np.sqrt(process.noise * process.noise_scale[t])
         out[t] = sd * _white(basis, 1, [*key, _NOISE, steps[t]])[0]
     return out
+
+
+def subgrid_noise(key: Sequence[int], step: int, shape: tuple[int, ...]) -> Array:
+    """Independent values of variance 1, for what lies between the cells."""
+    return np.random.default_rng([*key, _SUBGRID, step]).standard_normal(shape)

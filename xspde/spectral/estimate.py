@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,30 +18,32 @@ from xspde.spectral.parameters import ShearedSpace, default_scales, unbounded
 from xspde.spectral.smoother import Smoother
 from xspde.spectral.start import starting_values
 from xspde.spectral.vecchia import VecchiaPreconditioner
+from xspde.status import Status
 
 # Modes times steps in one evaluation of the likelihood.
 _BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
-# Drift on a region makes smoothing iterative, so it must earn this much per value to be chosen.
-# With gaps as well, it triples a cost that is already high.
-_WORTHWHILE_DRIFT, _WORTHWHILE_DRIFT_WITH_GAPS, _SHORTEST_SIDE_FOR_DRIFT = 0.015, 0.04, 12
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
-_TRIAL_STEPS, _HARMLESS_BIAS = 48, 0.02
+# Steps on which a choice between forms of the model is made.
+_TRIAL_STEPS = 48
+# This share more of squared error adds 1% to the RMSE.
+_HARMLESS = 0.02
+# In log likelihood: about half the 95% point of chi-squared with one degree of freedom.
+_CLEAR_GAIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What to fit. An ``order`` of None in ``stated`` is chosen from the data.
 
-    With no model stated it is ``automatic``: every octave of wavenumbers counts alike, and drift on
-    a region is kept only where it clearly helps.
+    If ``multiscale``, every octave of wavenumbers counts alike.
     """
 
     stated: Stated
     setting: Setting
     method: str = "bayes"
-    automatic: bool = False
+    multiscale: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,11 @@ class Estimate:
     def values(self) -> Values:
         return self.parameters.values(self.mode.x)
 
+    @property
+    def sags(self) -> bool:
+        """Whether between steps the mean falls towards zero by enough to matter."""
+        return self.objective.interpolation_bias(self.values) > _HARMLESS
+
 
 class Estimator:
     """Fits ``records`` of ``(time, y, x)``, whose every step has data."""
@@ -67,7 +75,7 @@ class Estimator:
         self.share = sum(mask.sum() for mask in observed) / sum(mask.size for mask in observed)
         self._records = records
         self._scales, self.unit = _scales(records, problem)
-        self._balanced = problem.automatic
+        self._balanced = problem.multiscale
 
     def estimate(self) -> Estimate:
         """With missing cells, fits alternate with fills drawn under the last fit (Guinness, 2019).
@@ -104,8 +112,26 @@ class Estimator:
             )
         return found
 
-    def posterior(self, found: Estimate) -> Posterior:
+    def refine(self, start: Values) -> Estimate:
+        """For complete records, when a good start is known."""
+        stated = dict(self.problem.stated)
+        forms = [stated | {"order": order} for order in _orders(stated)]
+        return _better([self._fit(self._records, form, start, None) for form in forms])
+
+    def prefers_first_order(self) -> bool:
+        """After an `estimate` of the second order."""
+        second = self._trial
+        first = self._fit(
+            second.objective.records, dict(second.stated) | {"order": 1.0}, None, None
+        )
+        return _better([second, first]) is first
+
+    def posterior(self, found: Estimate, has_intervals: bool) -> Posterior:
         objective, mode = found.objective, found.mode
+        if not has_intervals:
+            return Posterior.exact(
+                Status.OK if mode.converged else Status.NOT_CONVERGED, found.values
+            )
         terms = partial(objective.terms, found.parameters)
         covariance = sandwich(terms, mode, objective.repeats) if mode.x.size else np.eye(0)
         # The evidence is of all the modes with equal weight, in the data's own units.
@@ -122,31 +148,12 @@ class Estimator:
         )
 
     def _choose(self, records: Sequence[Record], tolerance: float) -> Estimate:
-        stated, grid = dict(self.problem.stated), self.setting.grid
-        still = {}
-        if self.problem.automatic and any(self.setting.padded_axes(stated)):
-            still = without_padding(grid)
-            if min(np.compress(grid.has_boundary, grid.shape)) < _SHORTEST_SIDE_FOR_DRIFT:
-                stated, still = stated | still, {}
-        orders = (2.0, 1.0) if stated.get("order", 1.0) is None else (stated.get("order", 1.0),)
-        short = [record.steps(slice(max(_TRIAL_STEPS // len(records), 16))) for record in records]
-        best, *others = (self._fit(short, stated | {"order": n}, None, None) for n in orders)
-        # Between steps, a first-order mode that is quickly forgotten sags to the mean. Real fields
-        # do not, and the steps themselves cannot show it, so then the likelihood has no say.
-        for first_order in others:
-            gain = first_order.mode.height - best.mode.height
-            if (
-                gain > 2
-                and first_order.objective.interpolation_bias(first_order.values) < _HARMLESS_BIAS
-            ):
-                best = first_order
-        if still:
-            rest = self._fit(short, dict(best.stated) | still, best.values, None, best.padded_axes)
-            gain = best.mode.height - rest.mode.height
-            worthwhile = _WORTHWHILE_DRIFT if self.share == 1 else _WORTHWHILE_DRIFT_WITH_GAPS
-            if gain < max(worthwhile * best.objective.size, 10):
-                best = rest
-        return self._fit(records, best.stated, best.values, tolerance)
+        stated = dict(self.problem.stated)
+        short = first_steps(records)
+        self._trial = _better(
+            [self._fit(short, stated | {"order": n}, None, None) for n in _orders(stated)]
+        )
+        return self._fit(records, self._trial.stated, self._trial.values, tolerance)
 
     def _fit(
         self,
@@ -154,11 +161,10 @@ class Estimator:
         stated: Stated,
         start: Values | None,
         tolerance: float | None,
-        padded_axes: Pair | None = None,
     ) -> Estimate:
         """Without a ``tolerance`` this is a quick trial, to choose between forms of the model."""
         method = self.problem.method
-        padded_axes = padded_axes or self.setting.padded_axes(stated)
+        padded_axes = self.setting.padded_axes(stated)
         is_exact = self.share == 1 and not any(padded_axes) and not self.setting.schedules
         budget = _PLAIN_BUDGET if is_exact and method != "mcmc" else _MODEST_BUDGET
         budget = _BALANCED_BUDGET if self._balanced else budget
@@ -179,6 +185,29 @@ class Estimator:
 
     def _centres(self) -> Values:
         return {name: scale.centre for name, scale in self._scales.items()}
+
+
+def _orders(stated: Stated) -> list[Any]:
+    order = stated.get("order", 1.0)
+    return [2.0, 1.0] if order is None else [order]
+
+
+def _better(fits: Sequence[Estimate]) -> Estimate:
+    """Of one fit, or of a second-order and a first-order one.
+
+    Between steps, a first-order mode that is quickly forgotten sags to the mean. Real fields do
+    not, and the steps themselves cannot show it, so then the likelihood has no say.
+    """
+    second, first = fits[0], fits[-1]
+    if not first.mode.height - second.mode.height > _CLEAR_GAIN or first.sags:
+        return second
+    errors = [fit.objective.held_out_error(fit.values) for fit in (first, second)]
+    return first if errors[0] <= (1 + _HARMLESS) * errors[1] else second
+
+
+def first_steps(records: Sequence[Record]) -> list[Record]:
+    """Enough to choose between forms of the model by."""
+    return [record.steps(slice(max(_TRIAL_STEPS // len(records), 16))) for record in records]
 
 
 def without_padding(grid: Grid) -> Values:

@@ -13,6 +13,7 @@ from xspde._types import Array
 from xspde.progress import advance
 from xspde.spectral.bases import Basis
 from xspde.spectral.kalman import Kalman
+from xspde.spectral.moving_kalman import MovingKalman
 from xspde.spectral.vecchia import VecchiaPreconditioner
 
 _MOST_ITERATIONS = 1500
@@ -33,13 +34,19 @@ class CGOptions:
 class Gaps:
     """The missing cells of one run of steps."""
 
-    def __init__(self, basis: Basis, kalman: Kalman, preconditioner: VecchiaPreconditioner) -> None:
+    def __init__(
+        self, basis: Basis, kalman: Kalman | MovingKalman, preconditioner: VecchiaPreconditioner
+    ) -> None:
         self._basis, self._kalman, self._preconditioner = basis, kalman, preconditioner
         self.converged = True
 
     def fill(self, fields: Array, options: CGOptions) -> None:
         """Overwrite the missing cells of ``fields``."""
         self._preconditioner.guess(fields, 0, len(fields))
+        self.improve(fields, options)
+
+    def improve(self, fields: Array, options: CGOptions) -> None:
+        """As `fill`, starting from what the missing cells hold."""
         self._solve(fields, 0, len(fields), None, options)
 
     def filter(self, fields: Array, options: CGOptions, lag: int) -> Array:

@@ -15,6 +15,7 @@ from xspde.progress import advance
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Modes
 from xspde.spectral.grid import Pair
+from xspde.spectral.kalman import Kalman
 from xspde.spectral.likelihood import in_blocks, log_likelihood
 from xspde.spectral.parameters import ShearedSpace
 from xspde.spectral.process import stationary_variance
@@ -73,7 +74,8 @@ class Objective:
 
         steps = sum(record.times.size for record in records)
         chosen, rank, chance = _thin(basis.modes, max(budget / steps, _FEWEST_MODES))
-        self.modes, self._chance = basis.modes.take(chosen), chance
+        self.modes = basis.modes.take(chosen)
+        self._stands_for = self.modes.count / chance
         self._taper = Taper(grid, padded_axes, self.modes)
         taper = self._taper.weights
         emphasis = 1 / (1 + rank / _LONG_WAVES) / chance if balanced else np.ones(chosen.size)
@@ -82,7 +84,6 @@ class Objective:
         information = share / (2 - share) / np.mean(taper**4)
         self._weights = self.modes.count * emphasis * information
         self.repeats = np.append(emphasis, 1.0)
-        self.size = self._weights.sum() * steps
 
         def transform(fields: Array) -> Array:
             runs = np.array_split(fields, min(-(-fields.size // 2**22), len(fields)))
@@ -128,14 +129,29 @@ class Objective:
         return total
 
     def interpolation_bias(self, values: Mapping[str, float]) -> float:
-        """For first order, halfway between steps: the squared distance of the mean from a
-        straight line, over the variance about that mean."""
+        """Halfway between two steps: the square of how far the mean sags from a straight line
+        towards zero, over the variance about that mean."""
         symbol = self.state_space(values).symbol
         rate = symbol.rate(self.modes, self.records[0].times[0])
-        variance = stationary_variance(rate, symbol.forcing(self.modes))
-        variance *= self.modes.count / self._chance
-        half = np.minimum(rate.real * self.setting.step / 2, 50)
-        return float(variance @ (1 - 1 / np.cosh(half)) ** 2 / (variance @ np.tanh(half)))
+        variance = stationary_variance(rate, symbol.forcing(self.modes)) * self._stands_for
+        z = np.minimum(rate.real * self.setting.step, 100) * np.array([[0.5], [1]])
+        half, whole = (1 + (symbol.order - 1) * z) * np.exp(-z)
+        kept = 2 * half / (1 + whole)
+        left = variance @ (1 - kept * half)
+        return float(variance @ np.maximum(1 - kept, 0) ** 2 / max(left, 1e-300))
+
+    def held_out_error(self, values: Mapping[str, float]) -> float:
+        """The summed squared error when every other step is predicted from the rest."""
+        model, total = self.state_space(values), 0.0
+        for record, data in zip(self.records, self.residuals(values), strict=True):
+            steps = np.arange(len(data))
+            is_near = np.diff(record.times, prepend=-np.inf, append=np.inf) < 3 * self.setting.step
+            for parity in (0, 1):
+                is_held = (steps % 2 == parity) & is_near[1:] & is_near[:-1]
+                process = model.process(self.modes, record.times, ~is_held, record.exact_start)
+                errors = (Kalman(process, self.basis.dtype).smooth(data) - data)[is_held]
+                total += np.sum(np.abs(errors) ** 2 @ self._stands_for)
+        return total
 
     def terms(self, parameters: ShearedSpace, x: Array) -> Array:
         """The weighted log likelihood of each mode, and last the log prior."""

@@ -73,7 +73,7 @@ def transitions(symbol: Symbol, modes: Modes, times: Array) -> tuple[Array, Arra
     if symbol.steady:
         lengths, kind = _distinct(steps.tobytes())
         rate = symbol.rate(modes, times[0])
-        rows = [_step(rate, forcing, length, symbol.order) for length in lengths]
+        rows = [transition(rate, forcing, length, symbol.order) for length in lengths]
         table, angle = (np.stack(part) for part in zip(*rows, strict=True))
     else:
         kind = np.arange(times.size)
@@ -96,7 +96,9 @@ def stationary_variance(rate: Array, forcing: Array) -> Array:
     return np.divide(forcing, 2 * rate.real, out=np.zeros(rate.shape), where=rate.real > 0)
 
 
-def _step(rate: Array, forcing: Array, length: float | Array, order: int) -> tuple[Array, Array]:
+def transition(
+    rate: Array, forcing: Array, length: float | Array, order: int
+) -> tuple[Array, Array]:
     variance = stationary_variance(rate, forcing)
     row = np.zeros((5, *rate.shape))
     if np.isinf(length).any():
@@ -123,13 +125,13 @@ def _step(rate: Array, forcing: Array, length: float | Array, order: int) -> tup
 def _varying_steps(
     symbol: Symbol, modes: Modes, forcing: Array, times: Array
 ) -> tuple[Array, Array]:
-    first = _step(symbol.rate(modes, times[0]), forcing, np.inf, symbol.order)
+    first = transition(symbol.rate(modes, times[0]), forcing, np.inf, symbol.order)
     length = np.diff(times)[:, None] / _SUBSTEPS
     row, angle = np.zeros((5, length.size, modes.size)), np.zeros((length.size, modes.size))
     row[0] = 1
     for substep in range(_SUBSTEPS):
         rate = symbol.rate(modes, times[:-1, None] + (substep + 0.5) * length)
-        part, turned = _step(rate, forcing, length, symbol.order)
+        part, turned = transition(rate, forcing, length, symbol.order)
         (a, b), (decay, coupling, q00, q01, q11) = part[:2], row
         row = np.stack(
             [

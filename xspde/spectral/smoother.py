@@ -14,7 +14,7 @@ from xspde.spectral.bases import Basis, Modes
 from xspde.spectral.draws import draw_field, draw_noise
 from xspde.spectral.gaps import CGOptions, Gaps
 from xspde.spectral.kalman import Kalman
-from xspde.spectral.process import Process
+from xspde.spectral.process import Process, transitions
 from xspde.spectral.state_space import StateSpaceModel
 from xspde.spectral.vecchia import NEIGHBOURS, VecchiaPreconditioner
 
@@ -111,6 +111,39 @@ class Smoother:
         misfit = self._fields(values - data)
         self._gaps.fill(misfit, self._rough)
         return np.where(self._observed, values, self.crop(misfit) + data)
+
+    def completed(self, values: Array) -> Array:
+        """``values`` with any padding, and with a rough mean in the missing cells."""
+        fields = self._fields(values)
+        if self._complete:
+            return fields
+        if not self.causal:
+            self._gaps.fill(fields, self._rough)
+            return fields
+        means = self.basis.inverse(self._condition(fields.copy(), self._options))
+        return np.where(self.missing, means, fields)
+
+    def states(self, data: Array) -> Array:
+        """The filter's (entry, mode) state, given the coefficients of complete steps.
+
+        They come in a stack, of one for each step if causal, and otherwise of the last alone.
+        """
+        size = self.model.symbol.order + self.model.design(self.times[:1]).size
+        runs = np.split(data, len(data) if self.causal else 1)
+        states: Array = np.empty((len(runs), size, data.shape[1]), data.dtype)
+        for block, kalman in self._blocks():
+            state = kalman.start()
+            for first, run in enumerate(runs):
+                kalman.innovations(np.ascontiguousarray(run[:, block]), first, state)
+                states[first, :, block] = state
+        return states
+
+    def forecast(self, state: Array, step: int, time: float) -> Array:
+        """The (1, y, x) field on the basis's grid at a later ``time``, from one of `states`."""
+        symbol, times = self.model.symbol, np.array([self.times[step], time])
+        kind, table, turn = transitions(symbol, self.basis.modes, times)
+        moving = turn[kind[1]] * (table[kind[1], : symbol.order] * state[: symbol.order]).sum(0)
+        return self.basis.inverse(moving + self.model.design(times[1:]) @ state[symbol.order :])
 
     def crop(self, fields: Array) -> Array:
         return fields[:, : self._observed.shape[1], : self._observed.shape[2]]

@@ -35,18 +35,10 @@ class StateSpaceModel:
     ) -> Process:
         """Over ``times``, with data at the steps ``seen``. An exact start is free of noise."""
         kind, table, turn = transitions(self.symbol, modes, times)
-        columns, priors = [], []
+        priors = []
         for term in self.mean:
-            variance = term.density(modes) / modes.cell_area
-            if term.period is None:
-                columns.append(np.ones(times.size))
-                priors.append(variance)
-            else:
-                angle = 2 * np.pi * (times % term.period) / term.period
-                columns += [np.cos(angle), np.sin(angle)]
-                priors += [variance, variance]
-        design = np.array(columns).reshape(-1, times.size).T.copy()
-        prior = np.array(priors).reshape(-1, modes.size)
+            priors += [term.density(modes) / modes.cell_area] * (1 if term.period is None else 2)
+        design, prior = self.design(times), np.array(priors).reshape(-1, modes.size)
         if self.max_wavenumber is not None:
             beyond = modes.squared > self.max_wavenumber**2 * (1 + 1e-9)
             table[:, 2:, beyond], prior[:, beyond] = 0, 0
@@ -55,3 +47,14 @@ class StateSpaceModel:
             noise_scale[np.argmax(seen)] = _EXACT
         noise = self.noise_sd**2 * modes.noise
         return Process(self.symbol.order, kind, table, turn, design, prior, noise, noise_scale)
+
+    def design(self, times: Array) -> Array:
+        """The (time, map) weights of the maps that make up the mean."""
+        columns = []
+        for term in self.mean:
+            if term.period is None:
+                columns.append(np.ones(times.size))
+            else:
+                angle = 2 * np.pi * (times % term.period) / term.period
+                columns += [np.cos(angle), np.sin(angle)]
+        return np.array(columns).reshape(len(columns), times.size).T.copy()

@@ -1,7 +1,7 @@
 """The family of `AdvectionDiffusion`: which parameters play a part, and their schedules."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -20,9 +20,11 @@ from xspde.labels.places import Sizes
 from xspde.labels.space import find_space
 from xspde.labels.time import find_time
 from xspde.limits import require_memory
-from xspde.models.advection import VARYING, AdvectionDiffusion, Schedule
+from xspde.models.advection import CHOICES, VARYING, AdvectionDiffusion, Schedule
 from xspde.models.base import ParameterInfo
 from xspde.spectral.advection import DAY, Setting
+from xspde.spectral.estimate import without_padding
+from xspde.spectral.prediction import WIDENING
 from xspde.status import warn
 
 _ON_THE_GLOBE = {"drift_y": 0.0, "aspect": 1.0, "tilt": 0.0}
@@ -33,6 +35,7 @@ _RUN_VALUES = 2**21
 
 
 class AdvectionFamily(SpectralFamily):
+    supports = SpectralFamily.supports | {"drift"}
     neutral: ClassVar = {"aspect": 1.0, "order": 1.0, "pattern_smoothness": 1.0} | dict.fromkeys(
         ("drift_x", "drift_y", "diffusion", "tilt", "intercept"), 0.0
     )
@@ -40,8 +43,13 @@ class AdvectionFamily(SpectralFamily):
     def stated_model(self) -> AdvectionDiffusion:
         """With none stated, the most flexible, with the cycle that this record can resolve."""
         if self.recipe.options.get("verb") == "simulate":
+            if self.model.local_drift is not False or self.model.linear_in_time is not False:
+                raise ValueError(
+                    "local_drift= and linear_in_time= say how a record is smoothed, so simulate() "
+                    "cannot use them. Leave them out, and give drift_x= and drift_y=."
+                )
             return replace(self.model, pattern_sd=self.model.pattern_sd or 0.0)
-        if not self.is_automatic:
+        if "automatic" not in self.recipe.options:
             return self.model
         span, step, in_seconds = np.ptp(self.times), self.step, self.time.in_seconds
         daily = in_seconds and step <= DAY / 3 and span >= 2 * DAY
@@ -52,7 +60,30 @@ class AdvectionFamily(SpectralFamily):
             blur=None,
             daily_sd=None if daily else 0.0,
             annual_sd=None if annual else 0.0,
+            local_drift=None,
+            linear_in_time=None,
+            multiscale=True,
+            hindcast=True,
         )
+
+    def note_parameters(self, parameters: Sequence[Any]) -> None:
+        self._used = dict(zip(self.names, parameters, strict=True))
+
+    def result_attrs(self, name: Hashable) -> dict[str, str]:
+        """With no model stated, the one that gives this result again.
+
+        A choice stays None where slices chose differently, or have yet to, as lazy ones have.
+        """
+        if "automatic" not in self.recipe.options:
+            return {}
+        used, choices = self._used[name], {}
+        for key, kind in (("order", int), *((key, bool) for key in CHOICES)):
+            column = used[..., 1 + list(self.stated).index(key)]
+            if isinstance(column, np.ndarray) and np.ptp(column) == 0:
+                choices[key] = kind(column.flat[0])
+        if choices.get("local_drift") is False:
+            choices |= without_padding(self.grid)
+        return {"xspde_model": repr(replace(self.model, **choices))}
 
     @classmethod
     def blank_field(cls, ds: xr.Dataset, sizes: Sizes, recipe: Recipe) -> xr.Variable:
@@ -72,8 +103,10 @@ class AdvectionFamily(SpectralFamily):
             idle |= {"cycle_range"} | ({"pattern_smoothness"} if model.pattern_sd == 0 else set())
         idle |= {"blur"} if model.blur == 0 else set()
         idle |= {"pattern_range"} if model.pattern_sd == 0 else set()
+        idle |= {name for name in CHOICES if getattr(model, name) is False}
         stated = {name: value for name, value in super().stated.items() if name not in idle}
-        stated["order"] = model.order and float(model.order)
+        for name in {"order", *CHOICES} - idle:
+            stated[name] = None if stated[name] is None else float(stated[name])
         for name in VARYING:
             if isinstance(value := getattr(model, name), Schedule):
                 stated[name] = float(np.interp(self.times, value.times, value.values).mean())
@@ -93,7 +126,10 @@ class AdvectionFamily(SpectralFamily):
         if stated["diffusion"] == 0:
             stated |= {k: self.neutral[k] for k in ("aspect", "tilt") if stated[k] is None}
         _check_cycles(model, self)
-        return stated
+        return stated if model.local_drift is False else stated | {WIDENING: 1.0}
+
+    def undeclared(self, name: str) -> ParameterInfo:
+        return ParameterInfo("factor by which held-out steps widen the sd between steps")
 
     def check_fit(self) -> None:
         for name in ("aspect", "tilt") if self.model.diffusion == 0 else ():
@@ -119,7 +155,9 @@ class AdvectionFamily(SpectralFamily):
             if isinstance(value := getattr(model, name), Schedule)
         }
         plain = super().setting(times)
-        return replace(plain, schedules=schedules, max_wavenumber=model.max_wavenumber)
+        return replace(
+            plain, schedules=schedules, max_wavenumber=model.max_wavenumber, hindcast=model.hindcast
+        )
 
     def map_simulate(
         self, data: xr.Dataset, values: dict[str, float], entropy: int

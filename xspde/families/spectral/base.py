@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -23,14 +24,16 @@ from xspde.labels.fit_format import Recipe
 from xspde.labels.places import companion
 from xspde.limits import require_memory
 from xspde.spectral.advection import DAY, Setting
-from xspde.spectral.estimate import Problem, without_padding
+from xspde.spectral.estimate import Problem
 from xspde.spectral.sphere import table_bytes
+from xspde.spectral.transport import is_inside
 from xspde.status import warn
 
+_STEP = "__step__"
 _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
-# In a larger window, drift on a region takes too much memory to be chosen unasked.
-_MOST_VALUES_WITH_DRIFT = 3_000_000
 _WORKING_COPIES, _DRAWN_VALUES = 10, 2**24
+# How far outside the grid, in cells, the edge's value may stand for the field.
+_FURTHEST_OUTSIDE = 1.0
 
 
 class SpectralFamily(Family):
@@ -39,14 +42,15 @@ class SpectralFamily(Family):
     Dates are seconds since 1970, so that a fit's schedules hold for any selection of the record.
     """
 
-    supports = frozenset({"fit", "simulate", "smooth", "filter", "covariates", "mcmc", "spectrum"})
+    supports = frozenset(
+        {"fit", "simulate", "smooth", "filter", "covariates", "mcmc", "spectrum", "places"}
+    )
     cures: ClassVar = {
         "mesh": "It works on the data's own grid. Leave out mesh=.",
-        "places": "It gives results on the data's own grid, so at= may only set the times. For "
-        "other places, .interp() the result.",
     }
     spans = ("space", "time")
     joins_variables = True
+    holds_out_steps = True
     # It needs no intervals to smooth, and fits a window again if the record's fit found nothing.
     shortcuts = frozenset({"smooth"})
 
@@ -58,7 +62,7 @@ class SpectralFamily(Family):
         self.placement = place_on_grid(self.space, names[0], periodic)
         if self.places.is_scattered:
             raise ValueError(f"{time.dim!r} cannot be both the time and a position of the data.")
-        self.grid, self.is_automatic = self.placement.grid, "automatic" in recipe.options
+        self.grid = self.placement.grid
         self.epoch = 0.0 if time.origin is None else float(time.offsets("1970-01-01")[0])
         self.times, self.step_of = np.unique(time.values - self.epoch, return_inverse=True)
         self.step = float(np.median(np.diff(self.times))) if self.times.size > 1 else 1.0
@@ -127,8 +131,9 @@ class SpectralFamily(Family):
             offsets = self._snapped(np.asarray(target.places.times) - self.epoch)
             wanted, position = np.unique(offsets, return_inverse=True)
         beyond = max(self.times[0] - wanted[0], wanted[-1] - self.times[-1], 0)
+        positions, inside = self._positions(target)
         name: Hashable
-        for name in self.recipe.covariates:
+        for name in self.recipe.covariates if positions is None else ():
             if not target.source.variables[name].equals(data.variables[name]):
                 warn(f"The covariate {name!r} is read from the data, and not from at=.")
             if beyond and steps.dim in data.variables[name].dims:
@@ -146,6 +151,11 @@ class SpectralFamily(Family):
         setting, reader = self.setting(timeline), self.reader(bool(self.inputs))
         windows = plan_windows(self.times, wanted, self.grid.size, task.verb == "filter")
         spans = [(window.start, window.stop) for window in windows]
+        out, used = steps, []
+        if positions is not None:
+            out = replace(steps, space=target.places.site_sizes)
+            needed = 32 * max(window.times.size for window in windows) * inside.size
+            require_memory(needed, "One window of the result", "Predict tile by tile.")
         for number, (name, variables) in enumerate(zip(self.names, inputs, strict=True)):
             refit = None
             if fits:
@@ -156,15 +166,70 @@ class SpectralFamily(Family):
                 is_whole = fit_spans(self.times.size, self.grid.size, 1)[0][1] == self.times.size
                 refit = None if is_whole else fitter
             job = WindowJob(
-                *(reader, setting, tuple(self.stated), timeline, beyond, task.verb == "filter"),
-                *(refit, partial(tally.add, number)),
+                *(reader, setting, tuple(self.stated), timeline, beyond, task.verb),
+                *(positions, refit, partial(tally.add, number)),
             )
             waits = len(windows) > 1 and (not fits or fits[number]["status"].chunks is not None)
             source = graphs.Source(variables, steps, spans, after=parameters if waits else None)
             keys = slice_keys(task.entropy, name, steps.loop).values
-            arrays.append(self._windows(job, source, parameters, windows, steps, task, keys))
-        results = tally.results(arrays, "smooth" if task.verb == "predict" else task.verb)
-        return [xr.Variable((ROW, *steps.dims), graphs.in_order(a, position)) for a in results]
+            arrays.append(self._windows(job, source, parameters, windows, out, task, keys))
+            used.append(parameters)
+        # With data in memory the parameters come along, since they are fitted on the way.
+        results = tally.results([*arrays, *used], "smooth" if task.verb == "predict" else task.verb)
+        self.note_parameters(results[len(arrays) :])
+        axis = 1 + len(steps.loop)
+        if positions is None:
+            return [
+                xr.Variable((ROW, *steps.dims), graphs.in_order(a, position, axis))
+                for a in results[: len(arrays)]
+            ]
+        return [
+            self._at_places(a, out, position, target, fit, task).where(inside)
+            for a, fit in zip(results, fits, strict=False)
+        ]
+
+    def note_parameters(self, parameters: Sequence[Any]) -> None:
+        """For each variable, the status and then the `stated` values that its slices used."""
+
+    def _positions(self, target: Target) -> tuple[Array | None, Any]:
+        """The rows and columns of other places than the data's, and which of them have results."""
+        to, grid = target.places.space, self.grid
+        if to is None or to is self.space:
+            return None, None
+        positions = self.placement.locate(self.space.sites, to.sites).reshape(2, *to.shape)
+        inside = is_inside(positions, grid, _FURTHEST_OUTSIDE + 1e-6)
+        if not inside.all():
+            warn(
+                f"{np.count_nonzero(~inside)} of the {inside.size} places in at= lie outside the "
+                "data's grid, and are NaN. To reach them, .reindex() the data onto a larger grid."
+            )
+        # Rounding must not set a place apart from the cell that it is.
+        positions = np.where(inside, positions, 0).round(6)
+        return positions, xr.Variable(to.dims, inside)
+
+    def _at_places(
+        self,
+        array: Any,
+        steps: graphs.Steps,
+        position: Array,
+        target: Target,
+        fit: xr.Dataset,
+        task: Task,
+    ) -> xr.Variable:
+        """Labels the rows of ``array``, whose step ``position[i]`` is the target's ``i``-th."""
+        places, dim = target.places, target.places.time_dim
+        if places.is_scattered:
+            rows = xr.Variable((ROW, *steps.loop, _STEP, *steps.space), array)
+            own = {_STEP: position, dim: np.arange(position.size)}
+            rows = rows.isel({key: xr.Variable([dim], index) for key, index in own.items()})
+        else:
+            array = graphs.in_order(array, position, 1 + len(steps.loop))
+            rows = xr.Variable((ROW, *steps.loop, dim, *steps.space), array)
+        has_mean = xr.Variable([ROW], (np.arange(task.rows) == 0) | (task.verb == "sample"))
+        for name, beta in zip(self.recipe.covariates, self.betas, strict=True):
+            covariate = companion(target.source, name, "covariate", rows.sizes, "at=")
+            rows = rows + has_mean * fit.variables[beta] * covariate
+        return rows
 
     def map_simulate(
         self, data: xr.Dataset, values: dict[str, float], entropy: int
@@ -172,11 +237,8 @@ class SpectralFamily(Family):
         raise NotImplementedError
 
     def _fit_job(self, parts: Any, report: Any) -> FitJob:
-        stated, cells = self.stated, self.grid.size
-        steps = min(self.times.size, window_length(cells))
-        if self.is_automatic and steps * cells > _MOST_VALUES_WITH_DRIFT:
-            stated = stated | without_padding(self.grid)
-        problem = Problem(stated, self.setting(self.times), self.recipe.method, self.is_automatic)
+        multiscale = getattr(self.model, "multiscale", False)
+        problem = Problem(self.stated, self.setting(self.times), self.recipe.method, multiscale)
         return FitJob(self.reader(bool(self.inputs)), problem, parts, report)
 
     def _fits(self, job: FitJob, variables: list, steps: graphs.Steps, loop: Any) -> Any:
@@ -223,9 +285,10 @@ class SpectralFamily(Family):
         task: Task,
         keys: Array,
     ) -> Any:
-        """A dask array over the task's rows, the loop, the windows' times, y and x."""
+        """A dask array over the task's rows, the loop, the windows' times and the places."""
         lengths = [window.times.size for window in windows]
-        count = min(-(-task.rows * self.grid.size * max(lengths) // _DRAWN_VALUES), task.rows)
+        cells = max(self.grid.size, math.prod(steps.space.values()))
+        count = min(-(-task.rows * cells * max(lengths) // _DRAWN_VALUES), task.rows)
         batches = np.array_split(np.arange(task.rows), count if task.verb == "sample" else 1)
         name, job_key = graphs.new_name(task.verb), graphs.new_name("job")
         tasks: dict[Any, Any] = {job_key: job.run}
@@ -237,7 +300,11 @@ class SpectralFamily(Family):
                 for w, window in enumerate(windows):
                     pieces = source.keys(index, (window.start, window.stop))
                     inputs = pieces, (parameters.name, *index, 0), window, own, np.array(index, int)
-                    tasks[(name, b, *index, w, 0, 0)] = (graphs.work, job_key, *inputs)
+                    tasks[(name, b, *index, w, *(0,) * len(steps.space))] = (
+                        graphs.work,
+                        job_key,
+                        *inputs,
+                    )
         chunks = [[batch.size for batch in batches], *steps.chunks(lengths)]
         return graphs.array_of(name, tasks, [*source.arrays, parameters], chunks)
 

@@ -15,12 +15,16 @@ from xspde.inference.screening import final_status, screen, worst_flaw
 from xspde.inference.summaries import MEDIAN
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Basis
-from xspde.spectral.draws import draw_field
-from xspde.spectral.estimate import Estimator, Problem
+from xspde.spectral.draws import draw_field, subgrid_noise
+from xspde.spectral.estimate import Problem
 from xspde.spectral.objective import Record
+from xspde.spectral.prediction import Prediction, interpolated
 from xspde.spectral.screening import constant_of, levels_of, usable
+from xspde.spectral.selection import fit_records
 from xspde.spectral.smoother import Smoother
 from xspde.spectral.state_space import StateSpaceModel
+from xspde.spectral.subgrid import interpolation_variance
+from xspde.spectral.transport import interpolate
 from xspde.status import Status
 
 _AMPLITUDES = ("sigma", "scale", "pattern_sd", "daily_sd", "annual_sd", "noise_sd")
@@ -103,16 +107,9 @@ class FitJob:
         if (steps := np.concatenate([np.diff(record.times) for record in records])).size:
             problem = replace(problem, setting=replace(problem.setting, step=np.median(steps)))
         try:
-            estimator = Estimator(records, problem)
-            found = estimator.estimate()
-            if np.isfinite(found.mode.height):
-                if self.parts is not None:
-                    return estimator.posterior(found)
-                status = Status.OK if found.mode.converged else Status.NOT_CONVERGED
-                return Posterior.exact(status, found.values)
+            return fit_records(records, problem, self.parts is not None)
         except (np.linalg.LinAlgError, FloatingPointError, OverflowError, ZeroDivisionError):
-            pass
-        return Posterior(Status.NOT_CONVERGED)
+            return Posterior(Status.NOT_CONVERGED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +118,8 @@ class WindowJob:
 
     ``timeline`` holds the data's times and those wanted, and ``beyond`` is how far the latter
     reach past the former. ``refit`` fits a window for which the record's fit found nothing.
+    Results are on the data's grid, or else at the (2, ...) rows and columns of ``positions``,
+    where they lack the covariates' part.
     """
 
     reader: Reader
@@ -128,35 +127,39 @@ class WindowJob:
     names: tuple[str, ...]
     timeline: Array
     beyond: float
-    causal: bool
+    verb: str
+    positions: Array | None
     refit: FitJob | None
     report: Callable[[Array, Any], None]
 
     def run(
         self, pieces: Pieces, parameters: Array, window: Window, keys: Array | None, index: Any
     ) -> Array:
-        """The mean and the sd, or else one draw for each of ``keys``, for the slice ``index``."""
+        """The verb's rows for the slice ``index``. Each of ``keys`` seeds a draw."""
         record, flaw = self.reader.read(pieces, (window.start, window.stop))
         fields, status = self._fields(record, parameters.ravel(), window, keys)
         self.report(final_status(status, flaw), index)
-        fields = self.reader.placement.scatter(fields)
+        if self.positions is None:
+            fields = self.reader.placement.scatter(fields)
         leading = (len(fields), *(1,) * (parameters.ndim - 1))
         return fields.reshape(*leading, *fields.shape[1:])
 
     def _fields(
         self, record: Record, parameters: Array, window: Window, keys: Array | None
     ) -> tuple[Array, Status]:
-        shape = (2 if keys is None else len(keys), window.times.size, *record.values.shape[1:])
+        places = record.values.shape[1:] if self.positions is None else self.positions.shape[1:]
+        shape = (2 if keys is None else len(keys), window.times.size, *places)
         if np.isnan(parameters).any() and self.refit is not None:
             parameters = self.refit.fit([record], Status.OK)
         # The flaws in the fit's data are not those of this window.
         flaws = Status.FILL_VALUES_IGNORED, Status.INFINITE_VALUES
         status = Status.OK if parameters[0] in flaws else Status(int(parameters[0]))
         if np.isnan(parameters).any():
-            fields = np.empty(shape)
-            fields[:] = _evident(record, window.times)[:, None, None]
-            if keys is None:
-                fields[1] = np.where(np.isnan(fields[0]), np.nan, 0)
+            fields = np.full(shape, np.nan)
+            if self.verb != "drift":
+                fields.T[:] = _evident(record, window.times)[:, None]
+                if keys is None:
+                    fields[1] = np.where(np.isnan(fields[0]), np.nan, 0)
             return fields, status
 
         values = dict(zip(self.names, parameters[1:].tolist(), strict=True))
@@ -166,29 +169,71 @@ class WindowJob:
         residual = record.values
         residual -= trend
         if times.size > rows.size:
-            residual = np.full((times.size, *shape[2:]), np.nan)
+            residual = np.full((times.size, *residual.shape[1:]), np.nan)
             residual[rows] = record.values
-        model = state_space_model(values, self.setting)
-        basis = self.setting.grid.padded_basis(model.symbol, self.reader.times, self.beyond)
-        observed = ~np.isnan(residual)
-        smoother = Smoother(
-            basis, model, times, observed, causal=self.causal, exact_start=record.exact_start
+        if self.positions is not None:
+            trend = values["intercept"]
+        elif isinstance(trend, np.ndarray):
+            trend = interpolated(trend, record.times, window.times)
+        prediction = Prediction(
+            *(values, self.setting, times, residual, wanted),
+            record_times=self.reader.times,
+            beyond=self.beyond,
+            causal=self.verb == "filter",
+            exact_start=record.exact_start,
         )
         fields = np.empty(shape)
-        if isinstance(trend, np.ndarray):
-            trend = _interpolated(trend, record.times, window.times)
         try:
+            if self.verb == "drift":
+                fields[:] = self._drift(prediction, values, window.times)
+                return fields, status
             if keys is None:
-                fields[0] = smoother.mean(residual)[wanted] + trend
-                fields[1] = np.sqrt(smoother.variance()[wanted])
-                fields[1][np.isnan(fields[0])] = np.nan
+                self._moments(fields, prediction, trend)
             else:
-                steps = np.searchsorted(self.timeline, times)
-                for field, key in zip(fields, keys, strict=True):
-                    field[:] = smoother.draw(residual, key.tolist(), steps)[wanted] + trend
+                self._draws(fields, prediction, keys, np.searchsorted(self.timeline, times), wanted)
+                fields += trend
         except np.linalg.LinAlgError:
             return np.full(shape, np.nan), Status.NOT_CONVERGED
-        return fields, status if smoother.converged else Status.NOT_CONVERGED
+        return fields, status if prediction.smoother.converged else Status.NOT_CONVERGED
+
+    def _moments(self, out: Array, prediction: Prediction, trend: Array | float) -> None:
+        mean, variance = prediction.moments()
+        if (positions := self.positions) is not None:
+            mean = interpolate(mean, positions, self.setting.grid)
+            variance = interpolate(variance, positions, self.setting.grid, linear=True)
+            variance += self._subgrid_variance(prediction)
+        out[0], out[1] = mean + trend, np.sqrt(variance)
+        out[1][np.isnan(out[0])] = np.nan
+
+    def _draws(
+        self, out: Array, prediction: Prediction, keys: Array, steps: Array, wanted: Array
+    ) -> None:
+        """What is too fine for the grid is drawn as independent from place to place."""
+        sd = 0.0 if self.positions is None else np.sqrt(self._subgrid_variance(prediction))
+        for fields, key in zip(out, keys.tolist(), strict=True):
+            draw = prediction.draw(key, steps)
+            if self.positions is not None:
+                draw = interpolate(draw, self.positions, self.setting.grid)
+                for field, step in zip(draw, steps[wanted], strict=True):
+                    field += sd * subgrid_noise(key, step, field.shape)
+            fields[:] = draw
+
+    def _subgrid_variance(self, prediction: Prediction) -> Array:
+        assert self.positions is not None
+        grid, start = self.setting.grid, self.reader.times[0]
+        return interpolation_variance(prediction.model, grid, start, self.positions)
+
+    def _drift(self, prediction: Prediction, values: dict[str, float], times: Array) -> Array:
+        """Along y and x, in the units of a fit's drift."""
+        setting, widths = self.setting, self.reader.placement.widths[:, None]
+        if values.get("local_drift"):
+            drift = prediction.drift() / setting.metre
+            return np.array([drift[0] * setting.grid.spacing[0], drift[1] * widths])
+        tables = [setting.schedules.get(k, ([0.0], [values[k]])) for k in ("drift_y", "drift_x")]
+        y, x = (np.interp(times, *table)[:, None, None] for table in tables)
+        if setting.grid.latitudes is not None:
+            x = x * np.cos(np.radians(setting.grid.latitudes))[:, None]
+        return np.array(np.broadcast_arrays(y, x))
 
 
 def _evident(record: Record, times: Array) -> Array:
@@ -197,12 +242,6 @@ def _evident(record: Record, times: Array) -> Array:
         return np.full(times.size, constant)
     levels = levels_of(record)
     return np.array([levels.get(time, np.nan) for time in times])
-
-
-def _interpolated(values: Array, times: Array, wanted: Array) -> Array:
-    position = np.interp(wanted, times, np.arange(times.size))
-    before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
-    return values[before] + (position - before)[:, None, None] * (values[after] - values[before])
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,15 +4,18 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.spatial import KDTree
 
 from xspde._types import Array
 from xspde.geometry.axes import Axis, longitude_axis, ordered_axis
-from xspde.geometry.sites import EARTH_RADIUS_KM, Sites
+from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed
 from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels.space import Space
 from xspde.limits import require_memory
 from xspde.spectral.grid import Grid
 from xspde.spectral.sphere import table_bytes
+from xspde.spectral.transport import interpolate
 from xspde.status import warn
 
 # Spacings within this share of their mean count as even.
@@ -21,11 +24,15 @@ _EVEN_ENOUGH = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Entry ``(i, j)`` of the input lies at ``(rows[i], columns[j])`` of the grid."""
+    """Entry ``(i, j)`` of the input lies at ``(rows[i], columns[j])`` of the grid.
+
+    ``widths`` holds the true spacing along each row of the grid.
+    """
 
     grid: Grid
     rows: Array
     columns: Array
+    widths: Array
 
     def gather(self, values: Array, steps: Array) -> Array:
         """(time, y, x) on the grid, with entry ``i`` at ``steps[i]``. Repeats are averaged."""
@@ -40,6 +47,51 @@ class Placement:
             if not np.array_equal(index, np.arange(fields.shape[axis])):
                 fields = fields.take(index, axis)
         return fields
+
+    def locate(self, own: Sites, targets: Sites) -> Array:
+        """The (2, target) fractional rows and columns. Both sites are in one frame."""
+        points = targets.points()
+        if not own.rectilinear:
+            return self._search(own, points)
+        y, x = own.y, own.x
+        if own.manifold == "sphere":
+            west, east = x[self.columns.argmin()], x[self.columns.argmax()]
+            seam = east + (west - east) % 360 / 2  # in the middle of what the grid leaves out
+            x, points[:, 0] = (x - seam) % 360, (points[:, 0] - seam) % 360
+        rows, columns = _along(points[:, 1], y, self.rows), _along(points[:, 0], x, self.columns)
+        return np.array([rows, columns])
+
+    def _search(self, own: Sites, points: Array) -> Array:
+        """From the nearest cell, by Gauss-Newton steps on the cells' Cartesian positions."""
+        cells, wanted = embed(own.points(), own.manifold), embed(points, own.manifold)
+        known = np.isfinite(wanted).all(axis=1)
+        wanted = np.where(known[:, None], wanted, cells[0])
+        row, column = np.divmod(KDTree(cells).query(wanted)[1], self.columns.size)
+        found = np.array([self.rows[row], self.columns[column]], float)
+        maps = self.gather(
+            cells.T.reshape(-1, self.rows.size, self.columns.size), np.arange(cells.shape[1])
+        )
+        for axis, index in ((1, self.rows), (2, self.columns)):  # Dropped ones come back as NaN.
+            kept = np.unique(index)
+            maps = make_interp_spline(kept, maps.take(kept, axis), 1, axis=axis)(
+                np.arange(kept[-1] + 1)
+            )
+        layers = np.concatenate([maps, *np.gradient(maps, axis=(1, 2))])
+        for _ in range(3):
+            found = np.clip(found.T, 0, np.subtract(self.grid.shape, 1)).T
+            here, *slopes = interpolate(layers, found, self.grid, linear=True).reshape(
+                3, len(maps), -1
+            )
+            # A grid's axes are at right angles, or nearly.
+            found = found + [np.sum(s * (wanted.T - here), 0) / np.sum(s * s, 0) for s in slopes]
+        is_near = np.linalg.norm(wanted.T - here, axis=0) < 3 * max(self.grid.spacing)
+        return np.where(known & is_near, found, np.nan)
+
+
+def _along(wanted: Array, coordinates: Array, index: Array) -> Array:
+    """Linear between the ``coordinates`` of an axis and beyond them."""
+    places, first = np.unique(index, return_index=True)
+    return make_interp_spline(coordinates[first], places, 1)(wanted)
 
 
 def _place(values: Array, index: Array, size: int, axis: int) -> Array:
@@ -92,11 +144,14 @@ def _placement(sites: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Plac
         dy = float(np.mean(np.diff(y.values)))
         spacing = (dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * 2 / np.pi)
         grid = Grid((y.values.size, nx), spacing, (False, True), y.values, EARTH_RADIUS_KM)
-        return Placement(grid, y.index, columns)
+        return Placement(grid, y.index, columns, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)))
     rows, ny, dy = _even(y, dims[0])
+    widths = np.full(ny, dx)
     if on_sphere:
+        widths *= KM_PER_DEGREE * np.cos(np.radians(np.linspace(*y.values[[0, -1]], ny)))
         dy, dx = dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)).mean()
-    return Placement(Grid((ny, nx), (dy, dx), (periodic, periodic or x.periodic)), rows, columns)
+    grid = Grid((ny, nx), (dy, dx), (periodic, periodic or x.periodic))
+    return Placement(grid, rows, columns, widths)
 
 
 def _even(axis: Axis, dim: Hashable) -> tuple[Array, int, float]:

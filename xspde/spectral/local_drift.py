@@ -1,0 +1,130 @@
+"""The mean of a field whose drift varies in space and time, and is estimated from its record."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from xspde._types import Array
+from xspde.spectral.gaps import CGOptions, Gaps
+from xspde.spectral.grid import Grid
+from xspde.spectral.moving_kalman import MovingKalman
+from xspde.spectral.optical_flow import estimate_flow
+from xspde.spectral.smoother import Smoother
+from xspde.spectral.state_space import StateSpaceModel
+from xspde.spectral.transport import Flow, cell_positions, interpolate
+
+# Steps cannot tell how fast a wave decays that is gone within one of them, and too fast a rate
+# makes the field sag to its mean between steps. So there, by order, a rate times the step is at
+# most that at which a lasting feature loses 2.5% halfway.
+_FASTEST = {1: 0.45, 2: 1.8}
+_FOR_GAPS, _FOR_FILTER, _FILTER_LAG = CGOptions(0.05, 25), CGOptions(0.05, 8), 2
+
+
+class LocalDrift:
+    """Conditions a ``model`` without drift on (time, y, x) ``values``, each step of which has data.
+
+    The mean's maps are estimated as if all stood still. What is left is carried by the drift.
+    ``at_rest`` may be given, if a smoother of these very steps is at hand.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        model: StateSpaceModel,
+        times: Array,
+        values: Array,
+        *,
+        causal: bool = False,
+        exact_start: bool = False,
+        at_rest: Smoother | None = None,
+    ) -> None:
+        self.grid, self.model, self.times, self.causal = grid, model, times, causal
+        self._observed, self._exact_start = ~np.isnan(values), exact_start
+        self._at_rest = at_rest or Smoother(
+            grid.basis(), model, times, self._observed, causal=causal, exact_start=exact_start
+        )
+        self.basis = self._at_rest.basis
+        self.completed = self._at_rest.completed(values)
+        self.anomalies = self.basis.forward(self.completed)
+        self._maps = self._at_rest.states(self.anomalies)[:, model.symbol.order :]
+        self.anomalies -= (model.design(times)[:, None] @ self._maps)[:, 0]
+
+    @cached_property
+    def flow(self) -> Flow:
+        """If ``causal``, that which follows each step is estimated from the steps up to it."""
+        process = replace(self.model, mean=()).process(self.basis.modes, self.times[:1], np.ones(1))
+        signal = process.table[0, 2]
+        denoised = self.anomalies * (signal / (signal + process.noise))
+        arguments = self.grid, self.basis, self.times, denoised, self._observed
+        flow = estimate_flow(*arguments, self.causal)
+        if not self.causal:
+            return flow
+        return replace(flow, velocity=np.concatenate([0 * flow.velocity[:1], flow.velocity]))
+
+    def mean(self, times: Array) -> Array:
+        """The (time, y, x) field at any ``times``."""
+        out = np.zeros((times.size, *self.grid.shape))
+        before = np.searchsorted(self.times, times, "right") - 1
+        for field, step, time in zip(out, before, times, strict=True):
+            if step >= 0 and time == self.times[step]:
+                field[:] = self.basis.inverse(self._states[step, :1])[0] + self._fixed(step, time)
+            elif not self.causal and 0 <= step < self.times.size - 1:
+                kalman, states = self._interpolator
+                field[:] = kalman.between(states, step, time) + self._fixed(step, time)
+            elif step >= 0 or not self.causal:
+                field[:] = self.forecast(max(step, 0), time)
+        return out
+
+    def held_out(self, times: Array, model: StateSpaceModel) -> Array:
+        """The (time, y, x) mean between complete steps, if what moves follows this ``model``."""
+        kalman = MovingKalman(self.basis, model, self.flow)
+        states = kalman.states(self.anomalies, causal=False)
+        pairs = zip(np.searchsorted(self.times, times) - 1, times, strict=True)
+        return np.array([kalman.between(states, *at) + self._fixed(*at) for at in pairs])
+
+    def forecast(self, step: int, time: float) -> Array:
+        """The (y, x) field at ``time``, from the state at ``step``."""
+        return self.kalman.ahead(self._states[step], step, time) + self._fixed(step, time)
+
+    def aligned(self, first: int, stop: int) -> Array:
+        """The anomalies of a run of steps, each along the paths through the middle one's cells."""
+        fields, middle = self.basis.inverse(self.anomalies[first:stop]), (first + stop) // 2
+        for steps in (range(middle + 1, stop), range(middle - 1, first - 1, -1)):
+            positions, last = cell_positions(self.grid), middle
+            for step in steps:
+                duration = self.times[step] - self.times[last]
+                positions, last = self.flow.follow(min(step, last), positions, duration), step
+                fields[step - first] = interpolate(fields[step - first][None], positions, self.grid)
+        return fields
+
+    @cached_property
+    def kalman(self) -> MovingKalman:
+        return MovingKalman(self.basis, self.model, self.flow, self._exact_start)
+
+    @cached_property
+    def _states(self) -> Array:
+        data = self.anomalies
+        if not self._observed.all():
+            gaps = Gaps(self.basis, self.kalman, self._at_rest.preconditioner)
+            fields = self.basis.inverse(data)
+            if self.causal:
+                means = self.basis.inverse(gaps.filter(fields.copy(), _FOR_FILTER, _FILTER_LAG))
+                fields = np.where(self._observed, fields, means)
+            else:
+                gaps.improve(fields, _FOR_GAPS)
+            data = self.basis.forward(fields)
+        return self.kalman.states(data, self.causal)
+
+    @cached_property
+    def _interpolator(self) -> tuple[MovingKalman, Array]:
+        """It passes through the field at the steps."""
+        fastest = _FASTEST[self.model.symbol.order] / np.median(np.diff(self.times))
+        kalman = MovingKalman(
+            self.basis, replace(self.model, noise_sd=0.0), self.flow, fastest=fastest
+        )
+        return kalman, kalman.states(self._states[:, 0], causal=False)
+
+    def _fixed(self, step: int, time: float) -> Array:
+        maps = self._maps[step if self.causal else 0]
+        return self.basis.inverse(self.model.design(np.array([time])) @ maps)[0]
