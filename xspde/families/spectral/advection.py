@@ -171,7 +171,9 @@ class AdvectionFamily(SpectralFamily):
         job = Simulation(self.reader(False), self.setting(self.times), values, len(steps.loop))
         start = graphs.Source(self.initial_state(data), steps, [(0, 1)])
         for name in self.names:
-            keys = slice_keys(entropy, data[name].encoding.get("seed_name", name), steps.loop)
+            keys = slice_keys(
+                entropy, data[name].encoding.get("seed_name", name), steps.loop, data[name]
+            )
             length = max(_RUN_VALUES // cells, 2)
             arrays.append(graphs.map_chain(job.run, steps, length, keys.values, start))
         if all(variable.chunks is None for variable in data.variables.values()):

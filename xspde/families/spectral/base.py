@@ -171,7 +171,7 @@ class SpectralFamily(Family):
             )
             waits = len(windows) > 1 and (not fits or fits[number]["status"].chunks is not None)
             source = graphs.Source(variables, steps, spans, after=parameters if waits else None)
-            keys = slice_keys(task.entropy, name, steps.loop).values
+            keys = slice_keys(task.entropy, name, steps.loop, data[name]).values
             arrays.append(self._windows(job, source, parameters, windows, out, task, keys))
             used.append(parameters)
         # With data in memory the parameters come along, since they are fitted on the way.
