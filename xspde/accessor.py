@@ -329,7 +329,8 @@ class SpdeAccessor:
         variables
             A name or a list of names. By default every field, or those of ``fit``.
         model
-            A model that spans time, to be fitted first. By default, one that suits the data.
+            A model that spans time, to be fitted first. By default, held-out steps choose one,
+            and each variable's attribute ``xspde_model`` states it.
         fit
             A fit of such a model, in place of ``model``.
         times
@@ -359,6 +360,18 @@ class SpdeAccessor:
         return self._along_time(
             "filter", variables, model, fit, times, coords, geometry, transform, where
         )
+
+    def drift(
+        self, fit: xr.Dataset, *, coords: Coords = None, geometry: Geometry = None
+    ) -> xr.Dataset:
+        """Map the drift under a fit of `AdvectionDiffusion`, at each of the data's steps.
+
+        ``drift_x`` and ``drift_y`` lie over ``variable`` and the data's dimensions. On the Earth
+        they are m/s east and north, on any grid, and ``plot.wind`` draws them.
+        """
+        from xspde.verbs.drift import drift
+
+        return self._per_variable(drift(self._dataset, fit, self._recipe(fit, coords, geometry)))
 
     def summary(self) -> "pd.DataFrame":
         """Tabulate a fit: one row for each parameter of each slice. A lazy fit is computed."""

@@ -35,7 +35,7 @@ class Task:
 
     The ``verb`` is "predict" or "filter" for a mean and an sd, or "sample" for ``rows`` draws. A
     family that lists "exceedance", "cross_validate" or "area_mean" among its `Family.shortcuts`
-    gets those too.
+    gets those too, and one that supports "drift" gives its rows along y and x.
     """
 
     verb: str
@@ -73,6 +73,8 @@ class Family(ABC):
     blank_names: ClassVar[tuple[str, ...]] = ("field",)
     # Whether variables are worked on together, since they share factors or threads.
     joins_variables: ClassVar[bool] = False
+    # Whether `cross_validate` holds out steps, though it can predict at new places.
+    holds_out_steps: ClassVar[bool] = False
     shortcuts: ClassVar[frozenset[str]] = frozenset()
     # What None stands for where there are no data to estimate from.
     neutral: ClassVar[Mapping[str, float]] = {"intercept": 0.0}
@@ -218,6 +220,10 @@ class Family(ABC):
     def outputs(self, data: xr.Dataset, names: Sequence[Hashable]) -> list[xr.DataArray]:
         """What is predicted for one field, components first, as arrays to label results like."""
         return [data[name] for name in names]
+
+    def result_attrs(self, name: Hashable) -> dict[str, str]:
+        """What `smooth` or `filter` says of how it made the output ``name``, once that has run."""
+        return {}
 
     @property
     def discounts(self) -> bool:

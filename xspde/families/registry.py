@@ -20,6 +20,7 @@ FEATURES = {
     "fit": "fit()",
     "smooth": "smooth()",
     "filter": "filter()",
+    "drift": "drift()",
     "covariates": "covariates=",
     "mesh": "mesh=",
     "places": "at= with other positions",

@@ -249,7 +249,10 @@ def along_time(
         groups = _fitted_first(bind(kind, ds, names, with_directions(ds, names, recipe)), ds, times)
     for one in groups:
         one = replace(one, target=find_target(one.family, one.data, times=times))
-        parts += _moments(one, "predict" if verb == "smooth" else verb, ds, where)
+        found = _moments(one, "predict" if verb == "smooth" else verb, ds, where)
+        for like, part in zip(one.outputs, found, strict=True):
+            part.variables[str(like.name)].attrs |= one.family.result_attrs(like.name)
+        parts += found
     return warning_of_negatives(merge_fields(parts), ds)
 
 

@@ -103,12 +103,12 @@ def _named_folds(one: Conditioned, name: str) -> xr.Variable:
 
 
 def _folds(one: Conditioned, count: int | None) -> xr.Variable:
-    """Stations where the model can predict at new places, and otherwise steps.
+    """Stations where the model can predict at new places and is not tied to a grid, else steps.
 
     With a ``count`` they are compact regions or runs of steps. Without, they are dealt in turn.
     """
     family, space = one.family, one.family.space
-    if "places" not in family.supports and family.time:
+    if family.holds_out_steps or ("places" not in family.supports and family.time):
         step = np.unique(family.time.values, return_inverse=True)[1]
         labels = step % _FOLDS if count is None else step * count // (step.max() + 1)
         return xr.Variable([family.time.dim], labels.astype(float))
