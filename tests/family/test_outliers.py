@@ -64,6 +64,12 @@ def test_one_warning_names_where_and_when(how, no_compute):
         assert words in message
 
 
+def test_the_warning_names_a_transform():
+    data = network(steps=1)
+    data[0, 7] = 3000
+    assert "log(f) is 8.00637" in warned(lambda: data.spde.fit(transform="log"))[1][0]
+
+
 @pytest.mark.parametrize("is_long", [False, True])
 def test_heat_warns_even_among_a_few_stations(is_long):
     data = network(8, 12)

@@ -43,7 +43,9 @@ class OutlierCheck:
         if not (space and isinstance(likelihood, Gaussian)) or isinstance(likelihood.noise_sd, str):
             return
         self._search = OutlierSearch(space.sites, sum(size > 1 for size in space.shape) > 1)
-        self._fields, self._places, self._report = family.fields, family.places, report
+        scale = family.recipe.options.get("transform")  # the values come transformed
+        self._fields = [[f"{scale}({n})" if scale else str(n) for n in f] for f in family.fields]
+        self._places, self._report = family.places, report
         self._loop, self._pooled = loop, pooled
         self._is_lazy = any(variable.chunks is not None for variable, _ in given.values())
         numbers = np.arange(math.prod(loop.values())).reshape(tuple(loop.values()))
@@ -121,7 +123,7 @@ class OutlierCheck:
         order = np.argsort(times, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
 
-    def _where(self, number: int, member: int, place: int) -> tuple[list[Hashable], str]:
+    def _where(self, number: int, member: int, place: int) -> tuple[list[str], str]:
         index: dict[Hashable, Any] = {}
         for flat, sizes in (
             (number, self._loop),
