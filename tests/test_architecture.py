@@ -28,7 +28,7 @@ LAYERS = [
     {"families", "tables"},
     {"verbs"},
     {"plot"},
-    {"accessor", "__init__", "__main__"},
+    {"accessor", "__init__", "cli", "__main__"},
 ]
 LEVEL = {name: level for level, layer in enumerate(LAYERS) for name in layer}
 LABELLED = LEVEL["labels"]
