@@ -99,6 +99,9 @@ def test_bounds_are_kept_for_the_cells_that_remain(tmp_path):
     ds.spde.predict(fit, at={"lon": [0.5, 1.5], "lat": [41, 42]}).to_netcdf(tmp_path / "out.nc")
     saved = xr.load_dataset(tmp_path / "out.nc")
     assert_array_equal(saved[saved.time.bounds], ds.time_bnds[[0, 2]])
+    whole = ds.spde.predict(fit)
+    assert_array_equal(whole[whole.lon.bounds], ds.lon_bnds)
+    assert "time_bnds" in whole.coords
     assert "bounds" not in saved.lon.attrs and list(saved.data_vars) == ["t", "t_sd"]
     assert saved.t_sd.units_metadata == fit["sigma"].units_metadata == "temperature: difference"
     assert "units_metadata" not in saved.t.attrs | fit["intercept"].attrs

@@ -63,6 +63,15 @@ def test_stations_and_projections():
     assert np.std(predicted["t"] - ds["t"]) < 0.6 * ds["t"].std()
 
 
+def test_a_table_is_opened(tmp_path):
+    rows = [
+        f"{name};{x};50;2020-01-0{day};{x},{day}" for day in (1, 2) for x, name in enumerate("äö")
+    ]
+    (tmp_path / "obs.csv").write_text("\n".join(["station;lon;lat;time;t", *rows]), "cp1252")
+    table = xspde.open_table(tmp_path / "obs.csv")
+    np.testing.assert_allclose(table["t"].transpose("time", ...), [[0.1, 1.1], [0.2, 1.2]])
+
+
 def test_plots_are_drawn(truth, tmp_path):
     days = xr.date_range("2001-02-26", periods=6, calendar="360_day", use_cftime=True)
     series = truth["u10"].isel(latitude=0, longitude=0).assign_coords(valid_time=days)

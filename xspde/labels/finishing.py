@@ -92,8 +92,11 @@ def _edges_of(
     )
     # Joining files repeats the bounds of the grid along time.
     edges = edges.isel({dim: 0 for dim in edges.dims[:-1] if dim not in own.dims})
-    if edges.dims[:-1] != own.dims or not edges.ndim or edges.dims[-1] in result.dims:
+    if edges.dims[:-1] != own.dims or not edges.ndim:
         return None
+    corners, count = edges.dims[-1], edges.shape[-1]
+    if corners in result.variables or result.sizes.get(corners, count) != count:
+        edges = xr.Variable((*own.dims, f"{edges_name}_vertex"), edges.data)
     own, wanted = (xr.Variable(one.dims, cf.loaded(one)) for one in (own, wanted))
     if not own.equals(wanted):
         if own.dims != (name,) or wanted.dims not in ((), own.dims):

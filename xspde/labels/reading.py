@@ -3,6 +3,7 @@
 from typing import Any
 
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from xspde.labels.implied import with_implied_positions
 from xspde.labels.values import decoded
@@ -29,7 +30,7 @@ def with_plain_values(obj: Any) -> Any:
 
 def with_indexes(ds: xr.Dataset) -> xr.Dataset:
     """Slices are matched by pandas indexes, which an axis may lack or have another kind of."""
-    other = [k for k, index in ds.xindexes.items() if not isinstance(index, xr.indexes.PandasIndex)]
+    other = [k for k, index in ds.xindexes.items() if not isinstance(index, PandasIndex)]
     ds = ds.drop_indexes(other) if other else ds
     bare = {
         name: xr.IndexVariable(v.dims, decoded(name, v).values, decoded(name, v).attrs, v.encoding)
