@@ -101,7 +101,9 @@ def test_a_seed_gives_each_time_and_level_its_own_draws_in_any_call():
     assert max(abs(correlation(noises[i], noises[i - 1])) for i in range(3)) < 0.15
 
 
-@pytest.mark.parametrize("model", [xspde.RandomWalk2(1.0)])
+@pytest.mark.parametrize(
+    "model", [xspde.RandomWalk2(1.0), xspde.AdvectionDiffusion(range=2, sigma=1, damping=1.0)]
+)
 def test_a_seed_gives_records_of_other_times_other_draws(model):
     def steps(start):
         coords = {"time": start + np.arange(12.0)} | dict.fromkeys("yx", np.arange(8.0))
