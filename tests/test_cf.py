@@ -11,7 +11,7 @@ from compliance_checker.cf.cf_1_11 import CF1_11Check
 from compliance_checker.suite import CheckSuite
 from file_layouts import EAST, NORTH, lambert
 from numpy.testing import assert_array_equal
-from test_conformance import CASES, coordinates, fit_of, noise
+from test_conformance import CASES, PAIRS, coordinates, fit_of, noise
 
 import xspde
 
@@ -70,6 +70,14 @@ def test_each_model_writes_a_fit_and_a_prediction_that_conform(kind, tmp_path):
         assert "." not in str(cf_units.Unit(variable.attrs.get("units", "1")))
 
 
+@pytest.mark.parametrize("model", PAIRS)
+def test_each_model_of_two_variables_conforms(model, tmp_path):
+    data = xspde.tutorial.era5_like(steps=1, resolution=4.0)[["u10", "v10"]]
+    fit = data.spde.fit(model=model)
+    assert errors(fit, tmp_path / "fit.nc") == []
+    assert errors(data.spde.predict(fit), tmp_path / "prediction.nc") == []
+
+
 def test_each_verb_conforms_on_the_earth(tmp_path):
     ds, projected = monthly(), lambert().isel(x=slice(6), y=slice(6))
     projected.t.attrs["long_name"] = "temperature"
@@ -81,6 +89,7 @@ def test_each_verb_conforms_on_the_earth(tmp_path):
         ds.spde.sample(fit, 2),
         ds.spde.exceedance(fit, 0.0),
         ds.spde.cross_validate(fit),
+        ds.spde.area_mean(fit),
         projected.spde.predict(projected.spde.fit(model=MODEL)),
     ):
         assert errors(result, tmp_path / "result.nc") == []

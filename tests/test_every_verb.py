@@ -56,6 +56,13 @@ def test_the_verbs_along_time(truth):
     assert error(smoothed, truth) < error(filtered, truth) < 0.3 * truth["u10"].std()
 
 
+def test_the_drift_is_found():
+    # Cells so small that the weather crosses about one in each step.
+    data = xspde.tutorial.era5_like(steps=6)[["u10"]].isel(latitude=slice(16), longitude=slice(16))
+    fit = data.spde.fit(model=xspde.AdvectionDiffusion(local_drift=True))
+    assert 4 < data.spde.drift(fit)["drift_x"].mean() < 12  # simulated at 8 m/s
+
+
 def test_stations_and_projections():
     ds = lambert(true_positions=False).spde.simulate(xspde.Matern(150, 2), seed=0)
     stations = ds.stack(site=["y", "x"]).isel(site=slice(None, None, 7)).reset_index("site")
