@@ -1,13 +1,12 @@
 """Where a search begins: at fits of the plain Gaussian model, whose lattice search is global."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from xspde._types import Array
-from xspde.geometry.sites import Sites, embed
+from xspde.geometry.sites import Sites
+from xspde.geometry.window import window
 from xspde.inference.parameters import Values
 from xspde.inference.summaries import STATISTICS
 from xspde.matern.pools import Pool
@@ -59,8 +58,8 @@ def guesses(problem: SpatialProblem, pools: Sequence[Pool], free_fit: Fit) -> li
     if problem.elements.size > _LARGE and problem.sites.size > 2 * _WINDOW:
         for number, pool in enumerate(pools):
             if problem.engines().zonal is None or np.isnan(pool.values).any():
-                window = _window(problem.sites, np.isfinite(pool.values).sum(axis=0) > 0)
-                found[number] = fitted([pool], given["smoothness"], *window)[0, :4]
+                part = window(problem.sites, np.isfinite(pool.values).sum(axis=0) > 0, _WINDOW)
+                found[number] = fitted([pool], given["smoothness"], *part)[0, :4]
 
     # Whole powers of the operator are several times cheaper than fractions.
     powers = [2 * half, 2 * half + 1]
@@ -85,25 +84,3 @@ def _guess(problem: SpatialProblem, pool: Pool, found: Array) -> Values:
     shape = np.clip(noise_sd**-2, 0.5, 1e4)
     names = "range", "sigma", "smoothness", "noise_sd", "shape"
     return dict(zip(names, (practical_range, sigma, smoothness, noise_sd, shape), strict=True))
-
-
-def _window(sites: Sites, observed: Array) -> tuple[Sites, Array]:
-    """A compact, well observed part of the sites, near their middle, and its indices."""
-    if not sites.rectilinear:
-        seen = np.flatnonzero(observed)
-        positions = embed(sites.points()[seen], sites.manifold)
-        middle = positions[np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmin()]
-        kept = seen[np.argsort(np.linalg.norm(positions - middle, axis=1))[:_WINDOW]]
-        return Sites(sites.manifold, sites.x[kept], sites.y[kept]), kept
-    index = np.arange(sites.size).reshape(sites.y.size, sites.x.size)
-    height = min(sites.y.size, max(math.isqrt(_WINDOW), _WINDOW // sites.x.size))
-    width = min(sites.x.size, _WINDOW // height)
-    starts = itertools.product([3, 2, 4, 1, 5, 0, 6], repeat=2)
-    corners = (
-        (j * (sites.y.size - height) // 6, i * (sites.x.size - width) // 6) for j, i in starts
-    )
-    parts = ((slice(j, j + height), slice(i, i + width)) for j, i in corners)
-    rows, columns = max(parts, key=lambda part: observed[index[part]].sum())
-    return Sites(sites.manifold, sites.x[columns], sites.y[rows], True), index[
-        rows, columns
-    ].ravel()

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from xspde import priors
 from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM
+from xspde.geometry.window import window
 from xspde.inference.prior_terms import flat_terms, prior_terms
-from xspde.inference.summaries import STATISTICS
+from xspde.inference.summaries import MEDIAN, STATISTICS
 from xspde.matern.engines.base import Conditioned, Request
 from xspde.matern.engines.dense import grams, shares_network
 from xspde.matern.pools import Pool, group_by_mask, stack
@@ -20,17 +22,22 @@ from xspde.matern.problem import FEWEST_EDGES_PER_RANGE, MOST_DIAMETERS_PER_RANG
 from xspde.matern.shared_factors import density, search
 from xspde.matern.shared_factors.density import Setting
 from xspde.matern.shared_factors.results import (
+    NOISE_SD,
+    RANGE,
+    SIGMA,
     PoolPosterior,
     Results,
     posterior_results,
     store_constant,
 )
 from xspde.models.base import fixed
-from xspde.progress import advance
+from xspde.progress import advance, uncounted
 from xspde.status import Status
 
 _KEPT_FACTOR_BYTES = 300e6
 _SUMMARISED_AT_ONCE = 24
+# With more values than the first, a fit to about the second's saves more factors than it costs.
+_LARGE, _WINDOW = 20_000, 4000
 
 
 def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Results:
@@ -39,6 +46,22 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Resu
     ``covariates`` is ``(pools, pooled slices, covariates, sites)``, where the first two have length
     1 if they are the same for all.
     """
+    results = Results.empty(len(values), covariates.shape[2])
+    for batch in batches(problem, *screened_pools(problem, values, covariates, results)):
+        for failed, fits in batch.posteriors(batch.starts(), "cross" if batch.is_large else "full"):
+            results.status[failed] = Status.NOT_CONVERGED
+            if fits:
+                posterior_results(results, fits, problem.spec)
+            for number in (fit.number for fit in fits):
+                results.status[number] = resolution_status(problem, results.summary[number])
+            advance(len(failed) + len(fits))
+    return results
+
+
+def screened_pools(
+    problem: SpatialProblem, values: Array, covariates: Array, results: Results
+) -> tuple[list[Pool], list[int]]:
+    """The pools, and which of them need a fit. The others' results are stored."""
     spec, obs_operator = problem.spec, problem.engines().obs_operator
     intercept, spare = fixed(spec.model.intercept), 0 if spec.is_fixed else 3
     pools = [
@@ -47,7 +70,6 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Resu
         )
         for number, pool in enumerate(values)
     ]
-    results = Results.empty(len(pools), covariates.shape[2])
     results.status[:] = [pool.mean.status for pool in pools]
     for number, pool in enumerate(pools):
         if pool.mean.status == Status.CONSTANT:
@@ -55,13 +77,14 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Resu
 
     usable = [number for number, pool in enumerate(pools) if pool.mean.status == Status.OK]
     advance(len(pools) - len(usable))
-    for batch in batches(problem, pools, usable):
-        batch.fit(results)
-    return results
+    return pools, usable
 
 
-def batches(problem: SpatialProblem, pools: list[Pool], chosen: list[int]) -> Iterator["Batch"]:
-    """Group the ``chosen`` pools by the factors that they can share."""
+def batches(
+    problem: SpatialProblem, pools: list[Pool], chosen: list[int], range_steps: float = 1.0
+) -> Iterator["Batch"]:
+    """Group the ``chosen`` pools by the factors that they can share, on `search.lattice`."""
+    batch = partial(Batch, problem, pools, range_steps)
 
     def part(members: list[tuple[int, int]]) -> _Part:
         stacked = stack(pools, members, problem.spec.covariates_vary)
@@ -71,16 +94,16 @@ def batches(problem: SpatialProblem, pools: list[Pool], chosen: list[int]) -> It
 
     if chosen and len(pools[0].values) > 1:
         for number in chosen:
-            yield Batch(problem, pools, [part(group) for group in group_by_mask(pools, [number])])
+            yield batch([part(group) for group in group_by_mask(pools, [number])])
         return
     outages = []
     for one in map(part, group_by_mask(pools, chosen)):
         if shares_network(one.request.engine):
             outages.append(one)
         else:
-            yield Batch(problem, pools, [one])
+            yield batch([one])
     if outages:
-        yield Batch(problem, pools, outages)
+        yield batch(outages)
 
 
 class _Part(NamedTuple):
@@ -94,7 +117,9 @@ class Batch:
     """Pools that walk on one lattice: one pool with any masks, or single slices whose engines
     share their factors."""
 
-    def __init__(self, problem: SpatialProblem, pools: list[Pool], parts: list[_Part]) -> None:
+    def __init__(
+        self, problem: SpatialProblem, pools: list[Pool], range_steps: float, parts: list[_Part]
+    ) -> None:
         self._problem, self._requests = problem, [part.request for part in parts]
         counts: Counter[int] = Counter()
         for numbers, request in parts:
@@ -106,11 +131,12 @@ class Batch:
         floor = min(request.engine.floor for request in self._requests)
         self._settings = [_setting(problem, pools[n], count, floor) for n, count in counts.items()]
         count = counts[self._numbers[0]]
+        self.is_large = min(count, problem.sites.size) > _LARGE
         if len(self._pools[0].values) == 1 and shares_network(parts[0].request.engine):
             count = problem.sites.size  # the same lattice, whatever the outages
         known_range = fixed(problem.spec.model.range)
         self._nodes = search.lattice(
-            self._settings[0], count, known_range, problem.edges, problem.diameter
+            self._settings[0], count, known_range, problem.edges, problem.diameter, range_steps
         )
         self._log_scales = np.log([pool.mean.scale for pool in self._pools])
         self._intercept_maps = np.array([pool.mean.to_raw()[0][0] for pool in self._pools])
@@ -118,27 +144,54 @@ class Batch:
         self._kept: OrderedDict[search.Node, Conditioned] = OrderedDict()
         self._covariances: dict[tuple[search.Node, int], Array] = {}
 
-    def fit(self, results: Results) -> None:
+    def starts(self) -> dict[int, Array | None]:
+        """For large pools, the peaks of their fits in a window, in the coordinates of `density`."""
+        problem, setting, pools = self._problem, self._settings[0], self._pools
+        is_cheap = problem.engines().zonal is not None and not np.isnan(pools[0].values).any()
+        if not self.is_large or is_cheap or problem.spec.is_fixed:
+            return {}
+        sites, kept = window(problem.sites, np.isfinite(pools[0].values).sum(axis=0) > 0, _WINDOW)
+        values = np.array([pool.values[:, kept] for pool in pools])
+        own = pools if problem.spec.covariates_vary else pools[:1]
+        covariates = np.array([pool.covariates[..., kept] for pool in own])
+        with uncounted():
+            found = fit_block(SpatialProblem(problem.spec, sites), values, covariates)
+        starts: dict[int, Array | None] = {}
+        for number, row in zip(self._numbers, found.summary[..., MEDIAN], strict=True):
+            if np.isfinite(row).all():
+                u = math.log(row[RANGE])
+                scale = row[SIGMA] * math.exp(-density.log_variance(setting, u) / 2)
+                b = math.asinh(row[NOISE_SD] / scale / math.sqrt(setting.floor))
+                starts[number] = np.array([u, b])
+        return starts
+
+    def posteriors(
+        self, starts: Mapping[int, Array | None], detail: search.Detail
+    ) -> Iterator[tuple[list[int], list[PoolPosterior]]]:
+        """The pools that failed and the others' posteriors, a few at a time. ``starts`` and
+        ``detail`` are as in `search.walk`."""
+
         def evaluate(node: search.Node, fits: Array) -> Array:
             advance()
             return self._sufficient_statistics(node, fits)
 
-        walks = search.explore(self._nodes, self._settings, evaluate)
-        while finished := list(itertools.islice(walks, _SUMMARISED_AT_ONCE)):
-            fits = []
+        known: dict[int, dict[search.Node, Array]] = {i: {} for i in range(len(self._pools))}
+        walks = {
+            i: search.walk(self._nodes, self._settings[i], known[i], starts.get(n), detail)
+            for i, n in enumerate(self._numbers)
+        }
+        finishing = search.walk_together(walks, known, evaluate)
+        while finished := list(itertools.islice(finishing, _SUMMARISED_AT_ONCE)):
+            failed, fits = [], []
             for index, grid in finished:
                 number, pool = self._numbers[index], self._pools[index]
                 if grid is None:
-                    results.status[number] = Status.NOT_CONVERGED
+                    failed.append(number)
                     continue
                 unrelated = np.eye(pool.mean.coefficient_count)
                 covariance = self._covariances.get((grid.node, index), unrelated)
                 fits.append(PoolPosterior(number, pool, self._settings[index], grid, covariance))
-            if fits:
-                posterior_results(results, fits, self._problem.spec)
-            for number in (fit.number for fit in fits):
-                results.status[number] = resolution_status(self._problem, results.summary[number])
-            advance(len(finished))
+            yield failed, fits
 
     def _grams(self, node: search.Node, fits: Array) -> tuple[Any, Any]:
         setting, u = self._settings[0], self._nodes.u[node[0]]

@@ -1,12 +1,15 @@
 """Predicting from a fitted Gaussian Matérn model.
 
 A prediction mixes the conditional Gaussians at a fit's design points. Each is interpolated from
-five factors, in a cross on a fixed lattice, so that slices with like parameters share them.
+five factors in a cross on a fixed lattice, or seven if the smoothness is estimated, so that slices
+with like parameters share them.
 """
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +17,22 @@ import numpy as np
 from xspde._compile import kernel
 from xspde._types import Array
 from xspde.inference.linear_mean import LinearMean
+from xspde.matern.covariance import log_unit_variance
 from xspde.matern.engines.base import Engine
 from xspde.matern.engines.choice import Engines
 from xspde.matern.engines.dense import shares_network
 from xspde.matern.pools import Pool, Stack, group_by_mask, stack
-from xspde.matern.precision import MaternPrecision
 from xspde.matern.problem import SpatialProblem
 from xspde.matern.shared_factors.density import NO_NOISE
+from xspde.matern.shared_factors.nodes import SMOOTHNESSES, Smoothnesses
 from xspde.matern.shared_factors.quadrature import lagrange_weights
-from xspde.matern.shared_factors.results import INTERCEPT, NOISE_SD, RANGE, SIGMA
+from xspde.matern.shared_factors.results import INTERCEPT, NOISE_SD, RANGE, SIGMA, SMOOTHNESS
 from xspde.models.base import fixed
 from xspde.progress import advance
 
+# A posterior sd, in the log of a variance's root, whose square changes a prediction's sd by 1%.
+_NARROW, _FEW_SLICES = 0.1, 4
+_STRIDE = 4  # in the nodes of the smoothness
 _LOG_RANGES = 0.35 * np.arange(-60, 61)
 # log(1 + t / floor); closer near zero, where the sd at an observed site is the noise's.
 _LOG_NOISES = np.concatenate([[NO_NOISE, 0.05, 0.25, 0.6], 1.1 + 0.6 * np.arange(200)])
@@ -42,13 +49,26 @@ class Fitted(NamedTuple):
     covariance: Array  # (slices, points, coefficients, coefficients)
 
 
-class _Group(NamedTuple):
-    """Slices that share a mesh and a mask."""
+# A node of `SMOOTHNESSES`, or None where that is fixed; a range; and a noise ratio over the floor.
+_Node = tuple[int | None, float, float]
 
-    engines: Engines
-    engine: Engine
+
+class _Group(NamedTuple):
+    """Slices that share a mesh and a mask. Their ``engine`` is for a node of the smoothness."""
+
+    level: int | None
+    engine: Callable[[int | None], Engine]
     stacked: Stack
     pools: list[Pool]
+
+
+class _Plan(NamedTuple):
+    """One slice's nodes, their weights at each design point, and each point's variance on the
+    finest scale."""
+
+    cross: list[_Node]
+    blend: Array
+    scales: Array
 
 
 def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
@@ -58,8 +78,8 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
     outages = defaultdict(list)
     for group in _groups(problem, fitted):
-        if shares_network(group.engine):
-            outages[group.engines].append(group)
+        if not problem.sites.rectilinear and shares_network(group.engine(None)):
+            outages[group.level].append(group)
         else:
             _predict_groups(problem, [group], fitted, result)
     for groups in outages.values():
@@ -98,25 +118,23 @@ def _groups(problem: SpatialProblem, fitted: Fitted) -> Iterator[_Group]:
             )
     has_intercept = fixed(problem.spec.model.intercept) is None
     for level, numbers in by_level.items():
-        engines = problem.engines(level)
         pools: list = [None] * len(fitted.values)
         for number in numbers:
             own = fitted.covariates[None, number % len(fitted.covariates)]
-            values = engines.obs_operator.drop_copies(fitted.values[None, number])
+            values = problem.engines(level).obs_operator.drop_copies(fitted.values[None, number])
             offset = fitted.design_weight[number] @ fitted.design[number, :, INTERCEPT]
             pools[number] = Pool(values, own, LinearMean.raw(has_intercept, offset, own.shape[1]))
+        engines = cache(Smoothnesses(problem, level).engines)
         for members in group_by_mask(pools, numbers, keep_empty=True):
             stacked = stack(pools, members, problem.spec.covariates_vary)
-            engine = engines.choose(stacked.observed, slices=problem.spec.slices)
-            yield _Group(engines, engine, stacked, pools)
+            choose = partial(_engine, engines, stacked.observed, problem.spec.slices)
+            yield _Group(level, cache(choose), stacked, pools)
 
 
-def _scales_and_ratios(
-    precision: MaternPrecision, design: Array, floor: float
-) -> tuple[Array, Array]:
-    """s² and the noise ratio at each design point."""
-    scales = design[:, SIGMA] ** 2 / [precision.variance(value) for value in design[:, RANGE]]
-    return scales, np.maximum(design[:, NOISE_SD] ** 2 / scales, NO_NOISE * floor)
+def _engine(
+    engines: Callable[[int | None], Engines], observed: Array, slices: int, node: int | None
+) -> Engine:
+    return engines(node).choose(observed, slices=slices)
 
 
 def _target_design(fitted: Fitted, pool: Pool, number: int) -> Array:
@@ -131,61 +149,83 @@ def _linear_part(fitted: Fitted, pool: Pool, number: int) -> tuple[Array, Array]
     return means[:, first:].copy(), fitted.covariance[number, :, first:, first:].copy()
 
 
-def _bracket(nodes: Array, points: Array, weights: Array) -> tuple[Array, int]:
-    """Three nodes that span the points, and which of them is nearest to the points' mean."""
+def _bracket(nodes: Array, points: Array, weights: Array) -> tuple[Array, Array, int]:
+    """Three nodes that span the points: their indices, their weights at each point, and which of
+    them is nearest to the points' mean."""
     centre = int(np.abs(nodes - weights @ points).argmin())
     middle = min(max(centre, 1), nodes.size - 2)
     low = min(int(np.abs(nodes - points.min()).argmin()), middle - 1)
     high = max(int(np.abs(nodes - points.max()).argmin()), middle + 1)
-    return nodes[[low, middle, high]], centre - middle + 1
+    three = np.array([low, middle, high])
+    return three, lagrange_weights(nodes[three], points), centre - middle + 1
 
 
-def _cross(
-    problem: SpatialProblem, ranges: Array, ratios: Array, weights: Array, floor: float
-) -> tuple[list[tuple[float, float]], Array]:
-    """The (range, noise ratio) nodes for one slice, and their weights at each design point."""
-    spec = problem.spec
-    range_nodes, by_range, range_centre = ranges[:1], np.ones((ranges.size, 1)), 0
+def _plan(problem: SpatialProblem, group: _Group, design: Array, weights: Array) -> _Plan:
+    spec, alone = problem.spec, np.ones((len(design), 1))
+    axes: list[tuple[list, Array, int]] = [([None], alone, 0)]
+    if fixed(spec.model.smoothness) is None:
+        three, *rest = _bracket(SMOOTHNESSES[::_STRIDE], design[:, SMOOTHNESS].copy(), weights)
+        axes = [((_STRIDE * three).tolist(), *rest)]  # type: ignore[list-item]
+    floors = np.exp(axes[0][1] @ np.log([group.engine(node).floor for node in axes[0][0]]))
+    place = problem.elements.dimension, problem.sites.manifold == "sphere"
+    units = [log_unit_variance(math.log(p[RANGE]), p[SMOOTHNESS], *place) for p in design]
+    scales = floors * design[:, SIGMA] ** 2 / np.exp(units)
+    ratios = np.maximum(design[:, NOISE_SD] ** 2 / scales, NO_NOISE)
+
+    logs, noises = np.log(design[:, RANGE] / problem.diameter), np.log1p(ratios)
+    mean_ratio = np.average(ratios, weights=weights * scales)
+    axes += [([design[0, RANGE]], alone, 0), ([mean_ratio], alone, 0)]
+
+    def is_known(values: Array) -> bool:
+        """Whether a few slices may each have one node of their own, in place of three."""
+        sd = math.sqrt(weights @ (values - weights @ values) ** 2)
+        return spec.slices <= _FEW_SLICES and sd < _NARROW
+
     if fixed(spec.model.range) is None:
-        logs = np.log(ranges / problem.diameter)
-        nodes, range_centre = _bracket(_LOG_RANGES, logs, weights)
-        range_nodes, by_range = problem.diameter * np.exp(nodes), lagrange_weights(nodes, logs)
-    ratio_nodes, by_ratio, ratio_centre = ratios[:1], np.ones((ranges.size, 1)), 0
-    if not (spec.is_fixed or spec.likelihood.noise_sd == 0):
-        logs = np.log1p(ratios / floor)
-        nodes, ratio_centre = _bracket(_LOG_NOISES, logs, weights)
-        ratio_nodes, by_ratio = floor * np.expm1(nodes), lagrange_weights(nodes, logs)
-    by_range[:, range_centre] += by_ratio[:, ratio_centre] - 1
-    others = np.arange(ratio_nodes.size) != ratio_centre
-    cross = [(value, ratio_nodes[ratio_centre]) for value in range_nodes]
-    cross += [(range_nodes[range_centre], value) for value in ratio_nodes[others]]
-    return cross, np.hstack([by_range, by_ratio[:, others]])
+        three, blend, centre = _bracket(_LOG_RANGES, logs, weights)
+        axes[1] = list(problem.diameter * np.exp(_LOG_RANGES[three])), blend, centre
+        if is_known(max(design[0, SMOOTHNESS], 1) * logs):
+            axes[1] = [problem.diameter * math.exp(weights @ logs)], alone, 0
+    if spec.likelihood.noise_sd == 0:
+        axes[2] = [NO_NOISE], alone, 0
+    elif spec.is_fixed:
+        axes[2] = [ratios[0]], alone, 0
+    elif not is_known(noises):
+        three, blend, centre = _bracket(_LOG_NOISES, noises, weights)
+        axes[2] = list(np.expm1(_LOG_NOISES[three])), blend, centre
+
+    middle = [nodes[centre] for nodes, _, centre in axes]
+    cross: dict = defaultdict(float, {tuple(middle): 1.0 - len(axes)})
+    for axis, (nodes, blend, _) in enumerate(axes):
+        for node, column in zip(nodes, blend.T, strict=True):
+            cross[(*middle[:axis], node, *middle[axis + 1 :])] += column
+    return _Plan(list(cross), np.column_stack(list(cross.values())), scales)
 
 
 def _predict_groups(
     problem: SpatialProblem, groups: list[_Group], fitted: Fitted, result: Array
 ) -> None:
     """The groups share their factors, so each node is visited once for all of them."""
-    plans = {}
-    wanted: dict[tuple[float, float], dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for index, (engines, engine, stacked, _) in enumerate(groups):
-        for member, (number, _) in enumerate(stacked.members):
+    plans: dict[tuple[int, int], _Plan] = {}
+    wanted: dict[_Node, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for index, group in enumerate(groups):
+        for member, (number, _) in enumerate(group.stacked.members):
             design, weights = fitted.design[number], fitted.design_weight[number]
-            scales, ratios = _scales_and_ratios(engines.precision, design, engine.floor)
-            cross, blend = _cross(problem, design[:, RANGE], ratios, weights, engine.floor)
-            plans[index, member] = cross, blend, scales
-            for node in cross:
+            plans[index, member] = _plan(problem, group, design, weights)
+            for node in plans[index, member].cross:
                 wanted[node][index].append(member)
 
-    loaded = [group.engine.load(group.stacked.columns) for group in groups]
     log_variances, shared, own = {}, {}, {}
-    for node in sorted(wanted):
-        for index, members in wanted[node].items():
-            _, engine, stacked, _ = groups[index]
+    for smoothness, nodes in itertools.groupby(sorted(wanted), key=lambda node: node[0]):
+        loaded = {}
+        for node, index, members in ((n, *pair) for n in nodes for pair in wanted[n].items()):
+            engine, stacked = groups[index].engine(smoothness), groups[index].stacked
+            if index not in loaded:
+                loaded[index] = engine.load(stacked.columns)
             try:
-                conditioned = engine.condition(*node)
+                conditioned = engine.condition(node[1], node[2] * engine.floor)
                 # With the floor added, the log is smooth even where the variance goes to zero.
-                log_variances[node, index] = np.log(conditioned.variance() + engine.floor)
+                log_variances[node, index] = np.log1p(conditioned.variance() / engine.floor)
             except np.linalg.LinAlgError:
                 continue
             columns = np.append(stacked.shared, stacked.own[members])
@@ -193,19 +233,16 @@ def _predict_groups(
             shared[node, index] = smoothed[: stacked.shared.size]
             parts = np.split(smoothed[stacked.shared.size :], len(members))
             own.update({(node, index, m): part for m, part in zip(members, parts, strict=True)})
-        advance()
+            advance()
 
     for (index, member), (cross, blend, scales) in plans.items():
-        _, engine, stacked, pools = groups[index]
         if all((node, index) in shared for node in cross):
-            number = stacked.members[member][0]
-            pool, weights = pools[number], fitted.design_weight[number].copy()
-            smoothed = np.array(
-                [np.vstack([shared[n, index], own[n, index, member]]) for n in cross]
-            )
+            number = groups[index].stacked.members[member][0]
+            pool, weights = groups[index].pools[number], fitted.design_weight[number].copy()
+            fields = [np.vstack([shared[n, index], own[n, index, member]]) for n in cross]
             _mix(
                 blend, weights, scales, *_linear_part(fitted, pool, number),
-                smoothed, np.array([log_variances[node, index] for node in cross]), engine.floor,
+                np.array(fields), np.array([log_variances[node, index] for node in cross]),
                 _target_design(fitted, pool, number), result[number],
             )  # fmt: skip
             result[number, 0] += pool.mean.offset
@@ -215,7 +252,7 @@ def _predict_groups(
 @kernel
 def _mix(
     blend: Array, weights: Array, scales: Array, coefficients: Array, covariances: Array,
-    smoothed: Array, log_variances: Array, floor: float, design: Array, out: Array,
+    smoothed: Array, log_variances: Array, design: Array, out: Array,
 ) -> None:  # fmt: skip
     """The mean and sd of the mixture. ``smoothed`` has the design's columns and then the data's."""
     count, targets = coefficients.shape[1], out.shape[1]
@@ -226,6 +263,8 @@ def _mix(
     )
     out[:] = 0.0
     for point in range(weights.size):
+        if weights[point] == 0:
+            continue
         here[:], variance[:] = 0.0, 0.0
         for node in range(blend.shape[1]):
             share = blend[point, node]
@@ -235,7 +274,7 @@ def _mix(
                 for target in range(targets):
                     here[row, target] += share * smoothed[node, row, target]
         for target in range(targets):
-            variance[target] = scales[point] * max(math.exp(variance[target]) - floor, 0.0)
+            variance[target] = scales[point] * max(math.exp(variance[target]) - 1.0, 0.0)
         for row in range(count):
             for target in range(targets):
                 here[row, target] = design[row, target] - here[row, target]

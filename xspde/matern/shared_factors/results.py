@@ -21,7 +21,7 @@ from xspde.models.base import fixed
 RANGE, SIGMA, SMOOTHNESS, NOISE_SD, INTERCEPT = range(5)
 DESIGN_POINTS = 9
 
-_DRAWS = 2048
+DRAWS = 2048
 # Found one at a time, each minimising the lattice rule's worst-case error.
 _GENERATORS = (1, 791, 213, 957, 121, 889, 385, 351, 249, 449, 621, 223, 717, 991, 117, 519)
 _GAUSS_PROBABILITIES = ndtr(np.sqrt(3) * np.array([-1.0, 0.0, 1.0]))
@@ -69,23 +69,26 @@ class PoolPosterior(NamedTuple):
     covariance: Array
 
 
-def posterior_results(results: Results, fits: Sequence[PoolPosterior], spec: Spec) -> None:
-    """Fill in the results of several pools at once, which keeps the GIL free for other tasks."""
+def posterior_results(results: Results, fits: Sequence[PoolPosterior], spec: Spec) -> Array:
+    """Fill in the results of several pools at once, which keeps the GIL free for other tasks.
+
+    Returns their ``(pools, parameters, DRAWS)`` draws, made from the same uniforms for any pool.
+    """
     numbers, coefficients = [fit.number for fit in fits], _Coefficients(fits, spec)
     uniforms, normals = _quasi_random(fits[0].pool.mean.coefficient_count + 1)
     drawn = [quadrature.transform_uniforms(f.setting, *f.grid[:3], uniforms) for f in fits]
     draws, statistics = map(np.array, zip(*drawn, strict=True))
     table = coefficients.parameter_table(draws, statistics, normals)
-    summary = summarise(table[..., :_DRAWS])
+    summary = summarise(table[..., :DRAWS])
 
     if fits[0].setting.bayesian:
         evidence = [quadrature.log_integral(f.grid.box, f.grid.log_density) for f in fits]
         # Predictions are linear in the squared scale, so each point takes its root mean square.
-        points = table[..., _DRAWS:].reshape(len(fits), -1, DESIGN_POINTS, 3)
+        points = table[..., DRAWS:].reshape(len(fits), -1, DESIGN_POINTS, 3)
         design, weights = points[..., 1].copy(), np.outer(_GAUSS_WEIGHTS, _GAUSS_WEIGHTS).ravel()
         design[:, [SIGMA, NOISE_SD]] = np.sqrt(points[:, [SIGMA, NOISE_SD]] ** 2 @ _GAUSS_WEIGHTS)
-        scales = np.sqrt(draws[:, 3, _DRAWS:].reshape(len(fits), -1, 3) ** 2 @ _GAUSS_WEIGHTS)
-        statistics = statistics[:, _DRAWS + 1 :: 3]
+        scales = np.sqrt(draws[:, 3, DRAWS:].reshape(len(fits), -1, 3) ** 2 @ _GAUSS_WEIGHTS)
+        statistics = statistics[:, DRAWS + 1 :: 3]
     else:
         peaks, evidence = np.empty((len(fits), 4, 1)), []
         for (_, _, setting, grid, _), peak in zip(fits, peaks, strict=True):
@@ -98,6 +101,7 @@ def posterior_results(results: Results, fits: Sequence[PoolPosterior], spec: Spe
     results.summary[numbers], results.log_evidence[numbers] = summary, evidence
     results.design[numbers], results.design_weight[numbers] = design.mT, weights
     results.covariance[numbers] = coefficients.covariances(scales, statistics)
+    return table[..., :DRAWS]
 
 
 class _Coefficients:
@@ -146,15 +150,20 @@ class _Coefficients:
 def standard_normals(count: int) -> Array:
     """``count`` rows of evenly spread standard normal scores."""
     uniforms, normals = _quasi_random(max(count - 3, 0))
-    return np.vstack([ndtri(uniforms.T), normals])[:count, :_DRAWS]
+    return np.vstack([ndtri(uniforms.T), normals])[:count, :DRAWS]
+
+
+def further_normals(coefficients: int) -> Array:
+    """Scores for one more parameter, beside the draws for a mean of up to so many coefficients."""
+    return _quasi_random(coefficients + 2)[1][-1, :DRAWS]
 
 
 @functools.cache
 def _quasi_random(normal_count: int) -> tuple[Array, Array]:
     """A rank-1 lattice of uniforms and of standard normals, followed by the design's."""
-    index = np.arange(_DRAWS)
-    others = (odd for odd in range(3, _DRAWS, 2) if odd not in _GENERATORS)
+    index = np.arange(DRAWS)
+    others = (odd for odd in range(3, DRAWS, 2) if odd not in _GENERATORS)
     generators = list(itertools.islice(itertools.chain(_GENERATORS, others), 3 + normal_count))
-    points = (np.outer(generators, index) % _DRAWS + 0.5) / _DRAWS
+    points = (np.outer(generators, index) % DRAWS + 0.5) / DRAWS
     normals = np.pad(ndtri(points[3:]), ((0, 0), (0, len(_DESIGN_UNIFORMS))))
     return np.ascontiguousarray(np.vstack([points[:3].T, _DESIGN_UNIFORMS])), normals

@@ -4,11 +4,12 @@ The candidates form a fixed lattice of ranges and noise ratios. Each fit walks o
 likelihood alone, so its result does not depend on which others it is fitted with.
 """
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from xspde.matern.shared_factors.density import Setting
 from xspde.matern.shared_factors.quadrature import STENCIL
 
 Node = tuple[int, int]
+# A walk ends with a full window of nodes around the best; or only its neighbours, which may miss
+# the tails; or those and the window's cross through it, if the posterior lies among the neighbours.
+Detail = Literal["full", "rough", "cross"]
+Key = TypeVar("Key")
+Found = TypeVar("Found")
 
 LONGEST_RANGE = 12.0  # domain diameters
 _STEP = 0.62  # in the log of the noise ratio
@@ -47,20 +53,26 @@ class PosteriorGrid(NamedTuple):
 
 
 def lattice(
-    setting: Setting, count: int, fixed_range: float | None, edges: Array, diameter: float
+    setting: Setting,
+    count: int,
+    fixed_range: float | None,
+    edges: Array,
+    diameter: float,
+    range_steps: float,
 ) -> Nodes:
-    """Nodes for ``count`` observations on a mesh with these edge lengths.
+    """Nodes for ``count`` observations on a mesh with these edge lengths. The steps between
+    ranges are ``range_steps`` times the usual.
 
     Interpolation errs by step⁴ times the number of modes that respond, against a posterior sd of
     one over its square root. So steps are longer where fewer respond: at long ranges, high noise.
     """
     step = _STEP * min((5000 / count) ** 0.125, 1)
-    shortest_step = 0.6 * step / max((setting.smoothness + 1) / 2, 1) ** 0.7
+    shortest_step = 0.6 * range_steps * step / max((setting.smoothness + 1) / 2, 1) ** 0.7
     is_tied = setting.noise_sd > 0 and not density.noise_is_free(setting)
 
     def range_step(u: float) -> float:
         if is_tied:  # the noise ratio moves with the range
-            return 0.7 * step / (2 * max(setting.smoothness, 1))
+            return 0.7 * range_steps * step / (2 * max(setting.smoothness, 1))
         return shortest_step * min(max((6 * math.exp(u) / diameter) ** 0.36, 1), 2.6)
 
     middle = math.log(diameter / 4)
@@ -86,17 +98,15 @@ def lattice(
     )
 
 
-def explore(
-    nodes: Nodes, settings: list[Setting], evaluate: Callable[[Node, Array], Array]
-) -> Iterator[tuple[int, PosteriorGrid | None]]:
-    """Walk all fits at once, yielding each one's number and posterior (None if it failed).
-
-    ``evaluate`` gives the statistics of some fits at one node.
-    """
-    known: list[dict[Node, Array]] = [{} for _ in settings]
-    walks = {i: _walk(nodes, setting, known[i]) for i, setting in enumerate(settings)}
-    waiting: dict[Node, list[int]] = defaultdict(list)
-    missing = [0] * len(settings)
+def walk_together(
+    walks: Mapping[int, Generator[list[Key], None, Found]],
+    known: Mapping[int, dict[Key, Any]],
+    evaluate: Callable[[Key, Array], Iterable[Any]],
+) -> Iterator[tuple[int, Found]]:
+    """Run each fit's walk, which yields the nodes that it needs in its part of ``known``. Yields
+    each one's number and result. ``evaluate`` gives the entries of some fits at one node."""
+    waiting: dict[Key, list[int]] = defaultdict(list)
+    missing = dict.fromkeys(walks, 0)
     ready = list(walks)
     while ready or waiting:
         for fit in ready:
@@ -104,8 +114,8 @@ def explore(
                 while not (wanted := {node for node in next(walks[fit]) if node not in known[fit]}):
                     pass
             except StopIteration as finished:
-                known[fit].clear()
                 yield fit, finished.value
+                known[fit].clear()
                 continue
             missing[fit] = len(wanted)
             for node in wanted:
@@ -115,35 +125,45 @@ def explore(
             # The most wanted first, so that the rarely wanted gather more fits meanwhile.
             node = max(waiting, key=lambda node: len(waiting[node]))
             fits = waiting.pop(node)
-            for fit, statistics in zip(fits, evaluate(node, np.array(fits)), strict=True):
-                known[fit][node] = statistics
+            for fit, entry in zip(fits, evaluate(node, np.array(fits)), strict=True):
+                known[fit][node] = entry
                 missing[fit] -= 1
                 if missing[fit] == 0:
                     ready.append(fit)
 
 
-def _walk(
-    nodes: Nodes, setting: Setting, known: dict[Node, Array]
+def walk(
+    nodes: Nodes, setting: Setting, known: dict[Node, Array], start: Array | None, detail: Detail
 ) -> Generator[list[Node], None, PosteriorGrid | None]:
-    """Yields the nodes that it needs to find in ``known`` when it is resumed."""
-    best = yield from _climb(nodes, setting, known)
-    ends = [nodes.u.size, nodes.b.size]
+    """One fit's posterior, or None if it fails, from the default or from ``start`` = (u, b)."""
+    first = nodes.start
+    if start is not None:
+        first = int(np.abs(nodes.u - start[0]).argmin()), int(np.abs(nodes.b - start[1]).argmin())
+        yield [first]
+    is_sound = start is not None and np.isfinite(known[first]).all()
+    best = yield from _climb(nodes, setting, known, first if is_sound else nodes.start)
+    ends, width = [nodes.u.size, nodes.b.size], 3 if detail == "rough" else STENCIL
     low = [
-        max(min(centre - STENCIL // 2, end - STENCIL), 0)
+        max(min(centre - width // 2, end - width), 0)
         for centre, end in zip(best, ends, strict=True)
     ]
-    high = [min(first + STENCIL, end) for first, end in zip(low, ends, strict=True)]
+    high = [min(first + width, end) for first, end in zip(low, ends, strict=True)]
+    is_cross = detail == "cross" and min(ends) >= STENCIL
     while True:
-        window = [(i, j) for i in range(low[0], high[0]) for j in range(low[1], high[1])]
-        yield window
-        table = np.array([known[node] for node in window]).reshape(
-            high[0] - low[0], high[1] - low[1], -1
-        )
+        rows, columns = (np.arange(*span) for span in zip(low, high, strict=True))
+        if is_cross:
+            table, inside = yield from _from_cross(nodes, known, best, rows, columns)
+        else:
+            yield (window := list(itertools.product(rows.tolist(), columns.tolist())))
+            table = np.array([known[node] for node in window]).reshape(rows.size, columns.size, -1)
         failed = ~np.isfinite(table).all(axis=(1, 2))
+        if failed.any() and is_cross:
+            is_cross = False
+            continue
         if failed.any():
             # Precision runs out first at the longest ranges, so make those the end of the lattice.
             high[0] = ends[0] = low[0] + int(failed.argmax())
-            low[0] = min(low[0], high[0] - STENCIL)
+            low[0] = min(low[0], high[0] - width)
             if low[0] < 0 or high[0] <= best[0]:
                 return None
             continue
@@ -152,8 +172,12 @@ def _walk(
         found, overflows, box, log_density, statistics, peak = quadrature.grid(
             setting, u, b, table, b_low
         )
+        bulk = box[:2] @ [[0.75, 0.25], [0.25, 0.75]]  # a little over two sds each way
+        if is_cross and not ((bulk[:, 0] >= inside[:, 0]) & (bulk[:, 1] <= inside[:, 1])).all():
+            is_cross = False
+            continue
         before = [*low, *high]
-        for axis in range(2):
+        for axis in range(0 if detail == "rough" else 2):
             growth = 1 + (high[axis] - low[axis]) // 10
             low[axis] = max(low[axis] - growth * int(overflows[axis, 0]), 0)
             high[axis] = min(high[axis] + growth * int(overflows[axis, 1]), ends[axis])
@@ -168,8 +192,31 @@ def _walk(
             )
 
 
+def _from_cross(
+    nodes: Nodes, known: dict[Node, Array], best: Node, rows: Array, columns: Array
+) -> Generator[list[Node], None, tuple[Array, Array]]:
+    """A window's table from 13 of its 25 nodes, and the box of (u, b) within which it holds.
+
+    The range and the noise act on different scales, so their interaction needs only quadratics.
+    """
+    i, j = best
+    near = [
+        own[np.sort(np.abs(own - at).argsort()[:3])]
+        for own, at in zip((rows, columns), best, strict=True)
+    ]
+    square = list(itertools.product(near[0].tolist(), near[1].tolist()))
+    down, across = [(row, j) for row in rows.tolist()], [(i, other) for other in columns.tolist()]
+    yield square + down + across
+    joint = np.array([known[k, m] - known[k, j] - known[i, m] + known[best] for k, m in square])
+    u, b = nodes.u[near[0]], nodes.b[near[1]]
+    table = quadrature.interpolate(u, b, joint.reshape(3, 3, -1), nodes.u[rows], nodes.b[columns])
+    table += np.array([known[node] - known[best] for node in down])[:, None]
+    table += [known[node] for node in across]
+    return table, np.array([u[[0, -1]], [b[0] * (near[1][0] > 0), b[-1]]])
+
+
 def _climb(
-    nodes: Nodes, setting: Setting, known: dict[Node, Array]
+    nodes: Nodes, setting: Setting, known: dict[Node, Array], start: Node
 ) -> Generator[list[Node], None, Node]:
     """Search along one axis after the other, in doubling strides, for the best node."""
     z = _SCALE_SCORES if density.scale_is_free(setting) else np.zeros(1)
@@ -185,7 +232,7 @@ def _climb(
         place = min(max(node[axis] + stride, 0), (nodes.u, nodes.b)[axis].size - 1)
         return (node[0], place) if axis else (place, node[1])
 
-    best, axis, stalled = nodes.start, 1, 0
+    best, axis, stalled = start, 1, 0
     while stalled < 2:
         neighbours = [best, moved(best, axis, -1), moved(best, axis, 1)]
         yield neighbours
