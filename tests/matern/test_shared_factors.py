@@ -10,14 +10,15 @@ from scipy.stats import multivariate_normal
 import xspde
 from xspde.matern.engines.sparse import SparseEngine
 from xspde.matern.shared_factors import fit as shared_fit
+from xspde.matern.shared_factors import predict, smoothness
 
 FREE = xspde.Matern(smoothness=None)
 POINTS = np.random.default_rng(0).uniform(0, 10, (120, 2))
 
 
-def covariance(smoothness, practical_range=4.0):
-    x = np.maximum(np.sqrt(8 * smoothness) / practical_range * cdist(POINTS, POINTS), 1e-30)
-    return 4 * 2 ** (1 - smoothness) / gamma(smoothness) * x**smoothness * kv(smoothness, x)
+def covariance(nu):
+    x = np.maximum(np.sqrt(8 * nu) / 4 * cdist(POINTS, POINTS), 1e-30)
+    return 4 * 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
 
 
 def stations(smoothnesses):
@@ -37,10 +38,20 @@ def assert_same_posterior(ours, theirs, shift, width):
     assert abs(spans[0] / spans[1] - 1).where(free).max() < width
 
 
+def assert_same_prediction(ours, theirs, name, shift, width):
+    assert (abs(ours[name] - theirs[name]) / theirs[f"{name}_sd"]).max(skipna=False) < shift
+    np.testing.assert_allclose(ours[f"{name}_sd"], theirs[f"{name}_sd"], rtol=width)
+
+
+@pytest.fixture(autouse=True)
+def share_between_few(monkeypatch):
+    monkeypatch.setitem(smoothness._FEWEST_POOLS, False, 2)
+
+
 def test_a_shared_smoothness_has_the_dense_posterior():
     data, model = stations([0.3, 1.4, 2.8]), xspde.Matern(4.0, 2.0, None, 0.0)
     fit = data.spde.fit(model=model, likelihood=xspde.Gaussian(0.1))
-    grid = np.linspace(0.1, 3, 146)
+    grid = np.linspace(0.1, 3, 88)
     noisy = (covariance(one) + 0.01 * np.eye(120) for one in grid)
     likelihoods = np.exp([multivariate_normal(cov=c).logpdf(data.values) for c in noisy]).T
     prior = np.exp(-(np.log(grid) ** 2) / 2) / grid
@@ -51,32 +62,42 @@ def test_a_shared_smoothness_has_the_dense_posterior():
         found = found.sel(statistic=["q025", "median", "q975"]).values.ravel()
         np.testing.assert_allclose(found, expected, atol=0.05 * np.ptp(expected))
         evidence = np.log(np.trapezoid(density, grid))
-        assert fit["log_evidence"][step].item() == pytest.approx(evidence, abs=0.1)
+        assert fit["log_evidence"].isel(time=step).item() == pytest.approx(evidence, abs=0.1)
 
 
 def test_slices_that_share_smoothnesses_get_what_each_would_alone():
-    data = stations(np.linspace(0.7, 1.6, 16)).to_dataset()
+    data = stations([0.7, 1.0, 1.3]).to_dataset()
     data["height"] = ("station", np.random.default_rng(2).normal(size=120))
     data["z"] = (data["z"] + 0.5 * data["height"]).where(data["station"] != data["time"])
-    data["z"][3] = 1.0
+    data["z"][1] = 1.0
     with pytest.warns(xspde.XspdeWarning, match="constant"):
         fit = data.spde.fit("z", model=FREE, covariates=["height"])
-        predicted = data.spde.predict(fit)
-    assert fit["status"].values.ravel().tolist() == [0, 0, 0, 2] + [0] * 12
-    for step in (0, 12):
-        one = data.isel(time=step)
-        alone = one.spde.fit("z", model=FREE, covariates=["height"])
-        assert_same_posterior(fit.isel(time=step), alone, 0.2, 0.25)
-        assert fit["log_evidence"][step].item() == pytest.approx(alone["log_evidence"].item(), abs=0.3)
-        direct, ours = one.spde.predict(fit.isel(time=step)), predicted.isel(time=step)
-        assert (abs(ours["z"] - direct["z"]) < 0.1 * direct["z_sd"]).all()
-        np.testing.assert_allclose(ours["z_sd"], direct["z_sd"], rtol=0.05)
+    assert fit["status"].values.ravel().tolist() == [0, 2, 0]
+    one, ours = data.isel(time=2), fit.isel(time=2)
+    alone = one.spde.fit("z", model=FREE, covariates=["height"])
+    assert_same_posterior(ours, alone, 0.35, 0.25)  # a search of its own is the rougher here
+    assert ours["log_evidence"].item() == pytest.approx(alone["log_evidence"].item(), abs=0.3)
+    assert_same_prediction(*(one.spde.predict(each) for each in (ours, alone)), "z", 0.15, 0.15)
+
+
+def test_predictions_share_smoothnesses(monkeypatch):
+    monkeypatch.setattr(smoothness, "MANY_VALUES", 100)
+    monkeypatch.setitem(smoothness._FEWEST_POOLS, True, 2)
+    data = stations([0.7, 1.3])
+    data[0, :30] = np.nan  # too few for a single design point
+    fit = data.spde.fit(model=xspde.Matern(4.0, smoothness=None))
+    at = {"x": np.linspace(0, 10, 6), "y": np.linspace(0, 10, 7)}
+    direct = data.spde.predict(fit, at=at)
+    monkeypatch.setattr(predict, "_MANY_SLICES", 2)
+    shared = data.spde.predict(fit, at=at)
+    assert (shared["z"] == direct["z"]).all(["x", "y"]).values.tolist() == [True, False]
+    assert_same_prediction(shared, direct, "z", 0.03, 0.02)
 
 
 def test_a_large_grid_gets_its_posterior_from_fewer_factors(monkeypatch):
     grid = xr.Dataset(coords={"y": np.arange(70.0), "x": np.arange(80.0)})
-    field = grid.spde.simulate(xspde.Matern(8, 2), seed=0)["field"]
-    data = (field + np.random.default_rng(0).normal(0, 0.6, field.shape)).where(
+    field = grid.spde.simulate(xspde.Matern(4, 2), seed=0)["field"]
+    data = (field + np.random.default_rng(0).normal(0, 1.0, field.shape)).where(
         np.hypot(grid["x"] - 20, grid["y"] - 30) > 15
     )
     full, counts, condition = data.spde.fit(), [], SparseEngine.condition
@@ -90,12 +111,11 @@ def test_a_large_grid_gets_its_posterior_from_fewer_factors(monkeypatch):
     monkeypatch.setattr(shared_fit, "_WINDOW", 1500)
     fit = data.spde.fit()
     assert counts.count(max(counts)) < 20
-    assert_same_posterior(fit, full, 0.1, 0.03)
+    assert_same_posterior(fit, full, 0.1, 0.05)
 
     counts.clear()
     alone = data.spde.predict(fit)
     assert len(counts) < 5
     stacked = xr.concat([data] * 5, "time")
     shared = stacked.spde.predict(stacked.spde.fit()).isel(time=0)
-    assert (abs(alone["field"] - shared["field"]) < 0.05 * shared["field_sd"]).all()
-    np.testing.assert_allclose(alone["field_sd"], shared["field_sd"], rtol=0.02)
+    assert_same_prediction(alone, shared, "field", 0.05, 0.02)

@@ -5,15 +5,15 @@ smooth field's correlation exactly, which keeps its matrix positive definite.
 """
 
 import functools
-import math
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import legendre_p_all
 
 from xspde._compile import kernel
 from xspde._types import Array
+from xspde.geometry.sites import EARTH_RADIUS_KM
 from xspde.matern.covariance import correlation
+from xspde.matern.mixture import Mixture
 
 # The knots are the doubles with this many bits of mantissa, so a number's own bits give its cell.
 _BITS = 5
@@ -21,20 +21,18 @@ _SHIFT = 52 - _BITS
 _FIRST, _LAST = (int(np.float64(end).view(np.int64)) >> _SHIFT for end in (2.0**-46, 4.0))
 _KNOTS = (np.arange(_FIRST, _LAST + 1) << _SHIFT).view(np.float64)
 
-# The trapezoid rule in the log of the heat kernel's time errs by about exp(-pi² / step).
-_LOG_STEP = 0.3
-# Before this time the heat kernel's expansion holds to 1e-7, and after it so many degrees suffice.
-_SHORT_TIME, _DEGREES = 0.003, 110
-
 
 @functools.lru_cache(maxsize=64)
-def correlation_spline(kappa: float, smoothness: float, sphere: bool) -> Array:
+def correlation_spline(practical_range: float, smoothness: float, sphere: bool) -> Array:
     """``(cells, 4)`` coefficients for `correlations`. Lengths are in a unit in which no two points
     are more than 2 apart; on the sphere that is its radius, and distances are chords."""
     if sphere:
-        values = _on_sphere(kappa, smoothness)
+        mixture, variograms = _heat_kernels()
+        values = (
+            1 - variograms @ mixture.shares(EARTH_RADIUS_KM * practical_range, smoothness, 0.0)[0]
+        )
     else:
-        values = correlation(kappa * np.sqrt(_KNOTS), smoothness)
+        values = correlation(np.sqrt(8 * smoothness * _KNOTS) / practical_range, smoothness)
     return np.ascontiguousarray(CubicSpline(_KNOTS, values).c.T)
 
 
@@ -47,29 +45,12 @@ def correlations(spline: Array, first: Array, second: Array | None = None) -> Ar
     return out
 
 
-def _on_sphere(kappa: float, smoothness: float) -> Array:
-    """(kappa² - Laplacian)^-alpha is a gamma mixture of the heat kernels exp(time Laplacian)."""
-    times, kernels = _heat_kernels()
-    weights = times ** (smoothness + 1) * np.exp(-(kappa**2) * times)
-    covariance = weights @ kernels
-    earlier = times[0] ** smoothness / (4 * math.pi * math.expm1(smoothness * _LOG_STEP))
-    return covariance[1:] / (covariance[0] + earlier)
-
-
 @functools.cache
-def _heat_kernels() -> tuple[Array, Array]:
-    """Times, and the unit sphere's heat kernel at each, at distance zero and at the knots."""
-    times = np.exp(np.arange(math.log(_KNOTS[0] / 200), 12.0, _LOG_STEP))
-    angles = 2 * np.arcsin(np.sqrt(np.append(0.0, _KNOTS)) / 2)
-    short, long = times[times < _SHORT_TIME, None], times[times >= _SHORT_TIME, None]
-    near = angles.clip(1e-3, 3.0)  # where the expansion's terms neither cancel nor blow up
-    growth = 1 / 4 + (1 - near / np.tan(near)) / (4 * near**2)
-    exponents = np.maximum(short * growth - angles**2 / (4 * short), -200)
-    expanded = np.exp(exponents) / short / np.sqrt(np.sinc(np.minimum(angles, 3.0) / np.pi))
-    degrees = np.arange(_DEGREES + 1)
-    decays = np.exp(np.maximum(-long * degrees * (degrees + 1), -200))
-    summed = (2 * degrees + 1) * decays @ legendre_p_all(_DEGREES, np.cos(angles))[0]
-    return times, np.vstack([expanded, summed]) / (4 * np.pi)
+def _heat_kernels() -> tuple[Mixture, Array]:
+    """On the sphere, with their variograms at the knots. They serve for any parameters."""
+    chords = EARTH_RADIUS_KM * np.sqrt(_KNOTS)
+    mixture = Mixture("sphere", chords[0], 1e3 * chords[-1])
+    return mixture, mixture.variograms(chords)
 
 
 @kernel

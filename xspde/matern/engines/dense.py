@@ -50,14 +50,14 @@ class DenseSystem:
 
     @classmethod
     def of(cls, obs_operator: ObservationOperator, predicts: bool) -> "DenseSystem | None":
-        """None unless the mesh only stands in for a stationary field at scattered points."""
+        """None unless the mesh only stands in for a plain Matérn field at scattered points."""
         sites, elements = obs_operator.sites, obs_operator.precision.elements
         pairs = sites.size * (obs_operator.targets or sites).size
         if sites.rectilinear or sites.size > _MOST_STATIONS or pairs > _MOST_PAIRS:
             return None
         if elements.dimension == 1 or isinstance(elements, NonstationaryElements):
             return None
-        is_sharp = not getattr(obs_operator.precision, "blur", 0)
+        is_sharp = not obs_operator.precision.blur
         return cls(obs_operator, predicts) if is_sharp and obs_operator.has_extra else None
 
     def engine(
@@ -82,8 +82,8 @@ class DenseSystem:
     def at_range(self, practical_range: float) -> "_AtRange":
         latest = self._latest_range
         if latest is None or latest.range != practical_range:
-            kappa = math.sqrt(self.precision.kappa_squared(practical_range)) * self._unit
-            spline = correlation_spline(kappa, self.precision.smoothness, self._is_sphere)
+            scaled = practical_range / self._unit
+            spline = correlation_spline(scaled, self.precision.smoothness, self._is_sphere)
             latest = self._latest_range = _AtRange(self, practical_range, spline)
         return latest
 

@@ -191,7 +191,7 @@ class RegionalSystem:
         lattice, sites = obs_operator.precision.elements, obs_operator.sites
         if type(lattice) is not Lattice or not sites.rectilinear or obs_operator.targets:
             return None
-        if getattr(obs_operator.precision, "blur", 0):
+        if obs_operator.precision.blur:
             return None
         count = sites.x.size
         if lattice.dimension == 1 or count < max(

@@ -28,10 +28,12 @@ from xspde.matern.shared_factors.nodes import SMOOTHNESSES, Smoothnesses
 from xspde.matern.shared_factors.quadrature import lagrange_weights
 from xspde.matern.shared_factors.results import INTERCEPT, NOISE_SD, RANGE, SIGMA, SMOOTHNESS
 from xspde.models.base import fixed
-from xspde.progress import advance
+from xspde.progress import advance, uncounted
 
 # A posterior sd, in the log of a variance's root, whose square changes a prediction's sd by 1%.
 _NARROW, _FEW_SLICES = 0.1, 4
+# So many slices with an estimated smoothness need fewer shared factors than one of its own each.
+_MANY_SLICES = 40
 _STRIDE = 4  # in the nodes of the smoothness
 _LOG_RANGES = 0.35 * np.arange(-60, 61)
 # log(1 + t / floor); closer near zero, where the sd at an observed site is the noise's.
@@ -85,6 +87,17 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
     for groups in outages.values():
         _predict_groups(problem, groups, fitted, result)
     return result
+
+
+def predict_narrow(problem: SpatialProblem, fitted: Fitted, out: Array) -> Fitted:
+    """With an estimated smoothness, fill ``out`` for the slices whose design is one point, if there
+    are many. Gives the rest, whose posteriors are too wide for a cross."""
+    is_narrow = (fitted.design_weight[:, :1, None] == 1) & (problem.spec.slices >= _MANY_SLICES)
+    if is_narrow.any():
+        narrow = fitted._replace(design=np.where(is_narrow, fitted.design, np.nan))
+        with uncounted():
+            out[:] = predict_block(problem, narrow)
+    return fitted._replace(design=np.where(is_narrow, np.nan, fitted.design))
 
 
 def simulate_block(problem: SpatialProblem, generators: list) -> Array:

@@ -39,9 +39,13 @@ _COARSE, _WHOLE = 4, 16
 # Nodes may be this many posterior sds apart, and reach this far down in log density.
 _WIDEST_STEP, _LEAST_FALL = 4.5, 4.0
 _FEWEST_NODES, _CELLS = 4, 400
-# Evidences are compared, so ranges lie closer than for one fit. At the usual steps, the evidence of
-# a smooth field is up to 2 off, which falls as the fifth power.
-_RANGE_STEPS = 0.55
+# By whether they are large. Few values have a wide posterior, which takes many nodes.
+_FEWEST_POOLS = {False: 20, True: 5}
+# Evidences are compared, so for this many sites the ranges lie this much closer than in one fit.
+# At the usual steps a smooth field's is up to 2 off, which goes as the sites times step⁵.
+_SITES, _RANGE_STEPS = 4500, 0.55
+# With fewer sites than this, the first steps are twice as long, and may be so many sds.
+_FEW_SITES, _WIDEST_LONG_STEP = 1000, 1.7
 
 # A node of the smoothness, and whether a rough evidence will do.
 _Wanted = tuple[int, bool]
@@ -58,6 +62,12 @@ class _Conditional(NamedTuple):
     axes: tuple[bool, bool] = (True, True)  # whether the range and the noise ratio are free
 
 
+def pays(problem: SpatialProblem, pooled: int) -> bool:
+    """Whether there are so many pools that sharing costs less than a search for each."""
+    is_large = problem.sites.size * pooled > MANY_VALUES
+    return problem.spec.slices >= pooled * _FEWEST_POOLS[is_large]
+
+
 def fit_block(problem: SpatialProblem, values: Array, covariates: Array, points: int) -> Results:
     """As `fit.fit_block`, with room for so many design ``points``."""
     results = Results.empty(len(values), covariates.shape[2], points=points)
@@ -65,8 +75,9 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array, points:
     terms = prior_terms(problem.spec.model.smoothness or SMOOTHNESS_PRIOR)  # type: ignore[arg-type]
     prior, family = _Prior(terms), Smoothnesses(problem)
     first = _WHOLE // 2 * (problem.elements.dimension % 2)
+    stride = _COARSE * (1 + (problem.sites.size < _FEW_SITES))
     known: dict[int, dict[_Wanted, _Conditional]] = {number: {} for number in usable}
-    walks = {number: _walk(known[number], prior, first) for number in usable}
+    walks = {number: _walk(known[number], prior, first, stride) for number in usable}
 
     def evaluate(wanted: _Wanted, numbers: Array) -> list[_Conditional]:
         starts = {number: _start(known[number], wanted[0]) for number in numbers.tolist()}
@@ -111,7 +122,8 @@ def _fit_at(
     problem: SpatialProblem, pools: list[Pool], starts: dict[int, Array | None], rough: bool
 ) -> dict[int, _Conditional]:
     found = dict.fromkeys(starts, _Conditional(-np.inf, np.zeros(2)))
-    for batch in fit.batches(problem, pools, list(starts), _RANGE_STEPS):
+    range_steps = _RANGE_STEPS * max(_SITES / problem.sites.size, 1) ** 0.2
+    for batch in fit.batches(problem, pools, list(starts), range_steps):
         for _, fits in batch.posteriors(starts, "rough" if rough else "full"):
             if rough:
                 for one in fits:
@@ -136,7 +148,7 @@ def _summarised(fits: list[PoolPosterior], problem: SpatialProblem) -> dict[int,
 
 
 def _walk(
-    known: dict[_Wanted, _Conditional], prior: _Prior, first: int
+    known: dict[_Wanted, _Conditional], prior: _Prior, first: int, stride: int
 ) -> Generator[list[_Wanted], None, list[int]]:
     """Yields the fits that it needs in ``known``, and returns the nodes that span the posterior."""
 
@@ -149,7 +161,6 @@ def _walk(
         if heights(whole[:count], True).argmax() == 0:
             break
     top = _parabola(whole[:count], heights(whole[:count], True))[0] if count > 2 else whole[0]
-    stride = _COARSE
     while True:
         middle, seen = stride * round(top / stride), set()
         while (middle := min(max(middle, stride), _LAST - stride)) not in seen:
@@ -158,7 +169,7 @@ def _walk(
             yield [(node, False) for node in three]
             top, sd = _parabola(three, heights(three, False))
             middle = three[int(heights(three, False).argmax())]
-        if stride == 1 or stride <= _WIDEST_STEP * sd:
+        if stride == 1 or stride <= sd * (_WIDEST_STEP if stride <= _COARSE else _WIDEST_LONG_STEP):
             break
         stride //= 2
 
@@ -192,6 +203,11 @@ def _parabola(nodes: list[int], heights: Array) -> tuple[float, float]:
     return min(max(top, nodes[0]), nodes[2]), step / math.sqrt(bend)
 
 
+def _weights(nodes: Array, points: Array) -> Array:
+    """For polynomials in the root of the smoothness, since rough fields differ the more."""
+    return quadrature.lagrange_weights(np.sqrt(nodes), np.sqrt(points))
+
+
 def _combine(
     nodes: Array, fits: list[_Conditional], prior: _Prior, is_large: bool,
     results: Results, number: int,
@@ -201,9 +217,7 @@ def _combine(
     low, high = (nodes[[0, -1]] + reach).clip(SMOOTHNESSES[0], SMOOTHNESSES[-1])
     grid = np.linspace(low, high, _CELLS + 1)
     evidence = np.array([one.log_evidence for one in fits])
-    log_density = quadrature.lagrange_weights(nodes, grid) @ (evidence - evidence.max()) + prior(
-        grid
-    )
+    log_density = _weights(nodes, grid) @ (evidence - evidence.max()) + prior(grid)
     heights = np.exp(log_density - log_density.max())
     levels = np.append(0, np.cumsum(heights[1:] + heights[:-1])) * (grid[1] - grid[0]) / 2
     results.log_evidence[number] = evidence.max() + log_density.max() + math.log(levels[-1])
@@ -211,7 +225,7 @@ def _combine(
     def at(scores: Array, table: Array) -> tuple[Array, Array]:
         """The weights of the nodes, and ``(nodes, parameters, points)`` interpolated with them."""
         smoothness = np.interp(ndtr(scores) * levels[-1], levels, grid)
-        weights = quadrature.lagrange_weights(nodes, smoothness)
+        weights = _weights(nodes, smoothness)
         is_log = (np.arange(table.shape[1]) < INTERCEPT) & (table > 0).all(axis=(0, 2))
         logs = table.copy()
         logs[:, is_log] = np.log(table[:, is_log])
