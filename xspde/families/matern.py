@@ -29,6 +29,7 @@ from xspde.matern.precision import operator_power
 from xspde.matern.problem import SpatialProblem, Spec, stated
 from xspde.matern.shared_factors import fit as shared_fit
 from xspde.matern.shared_factors import predict as shared_predict
+from xspde.matern.shared_factors import smoothness
 from xspde.matern.shared_factors.results import DESIGN_POINTS
 from xspde.models.base import ParameterInfo
 from xspde.models.likelihoods import ADDITIVE, Binomial, Gaussian, Poisson, StudentT
@@ -37,6 +38,8 @@ from xspde.status import Status
 
 # The slices in one task, where they share no factors.
 _UNSHARED_SLICES = 8
+# Where the smoothness is shared, each slice of a task keeps its draws at several.
+_MOST_SHARING = 384
 
 
 class MaternFamily(BlockFamily):
@@ -67,12 +70,18 @@ class MaternFamily(BlockFamily):
         return terms.shares_factors(self.model, self.recipe.likelihood, self.recipe.method)
 
     @property
+    def shares_smoothnesses(self) -> bool:
+        return terms.shares_smoothnesses(self.model, self.recipe.likelihood, self.recipe.method)
+
+    @property
     def discounts(self) -> bool:
         return isinstance(self.recipe.likelihood, StudentT)
 
     def slices_in_task(self, verb: str) -> int | None:
         if self.recipe.method == "multiscale" and verb == "fit":
             return None
+        if self.shares_smoothnesses and verb in ("fit", "predict"):
+            return _MOST_SHARING
         return None if self.shares_factors and verb in ("fit", "predict") else _UNSHARED_SLICES
 
     def parameters(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
@@ -155,6 +164,8 @@ class MaternFamily(BlockFamily):
             results = multiscale.fit_block(problem, values, covariates)
         elif self.shares_factors:
             results = shared_fit.fit_block(problem, values, covariates)
+        elif self.shares_smoothnesses and smoothness.pays(problem, values.shape[1]):
+            results = smoothness.fit_block(problem, values, covariates, fit.layout(problem.spec)[1])
         else:
             shaping = CovarianceCovariates(self.model, block["shaping"][0])
             results = fit.fit_block(problem, shaping, values, covariates, block["companion"])
@@ -171,6 +182,8 @@ class MaternFamily(BlockFamily):
         if self.shares_factors and task.verb == "predict":
             out[:] = shared_predict.predict_block(problem, fitted)
         else:
+            if self.shares_smoothnesses and task.verb == "predict":
+                fitted = shared_predict.predict_narrow(problem, fitted, out)
             shaping = CovarianceCovariates(
                 self.model, block["shaping"][0], block["target_shaping"][0]
             )

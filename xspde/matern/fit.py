@@ -27,9 +27,8 @@ from xspde.models.base import fixed
 from xspde.progress import advance, uncounted
 from xspde.status import Status
 
-# With more observations than the first, the parameters' spread adds nothing to a prediction's.
-# With more than the second, their posterior is taken to be normal in the search's coordinates.
-_MANY, _VERY_MANY = 2500, 30_000
+# With more observations than this, the posterior is taken to be normal in the search's coordinates.
+_VERY_MANY = 30_000
 _FEWEST_DRAWS = 20  # in effect, once they are weighted
 _SCALE_SCORES = np.linspace(-7, 9, 49)
 
@@ -173,7 +172,7 @@ class _PoolFit:
         # The design is the third-order cubature rule, two points on each axis, or else one point.
         if self._is_bayesian:
             scores = np.zeros((size, 1))
-            if size and self._count <= _MANY:
+            if size and self._count <= terms.MANY_VALUES:
                 scores = math.sqrt(size) * np.hstack([np.eye(size), -np.eye(size)])
             points, outputs, _ = surrogate.draw(scores)
             outputs[1] += np.exp(2 * outputs[2])  # predictions are linear in the squared scale

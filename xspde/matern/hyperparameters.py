@@ -20,8 +20,9 @@ from xspde.models.base import Parameter, Prior, fixed
 from xspde.models.likelihoods import StudentT
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_ANISOTROPY, MOST_SMOOTHNESS
 
+SMOOTHNESS_PRIOR = priors.LogNormal(1.0, 1.0)
 _DEFAULTS = {
-    "smoothness": priors.LogNormal(1.0, 1.0),
+    "smoothness": SMOOTHNESS_PRIOR,
     "anisotropy": priors.LogNormal(1.0, 1.0),
     "shape": priors.LogNormal(10.0, 3.0),
     "df": priors.LogNormal(4.0, 1.0),

@@ -1,5 +1,6 @@
 """A Matérn model on one set of sites: what is built once, and then shared by every slice."""
 
+import copy
 import math
 import threading
 from dataclasses import dataclass, replace
@@ -138,6 +139,13 @@ class SpatialProblem:
                 obs_operator = ObservationOperator(precision, self.sites, self.targets)
                 self._built[level] = Engines(obs_operator, self.predicts)
             return self._built[level]
+
+    def at_smoothness(self, engines: Engines) -> "SpatialProblem":
+        """The same on the same mesh, with the smoothness fixed at that of these engines."""
+        other = copy.copy(self)
+        model = replace(self.spec.model, smoothness=engines.precision.smoothness)
+        other.spec, other._built = replace(self.spec, model=model), {None: engines}
+        return other
 
     def _refinement(self) -> float:
         """A prediction takes five factors, or one, where a fit takes dozens."""

@@ -1,11 +1,15 @@
 """What a model and a likelihood ask for: their parameters, and the path that fits them."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 from xspde.models.base import Likelihood, Parameter
 from xspde.models.likelihoods import Gamma, Gaussian, StudentT
 from xspde.models.matern import Matern
 from xspde.priors import Uniform
+
+# With more observations than this, the parameters' spread adds nothing to a prediction's.
+MANY_VALUES = 2500
 
 
 def slopes(model: Matern, of: str) -> dict[str, Parameter]:
@@ -35,6 +39,13 @@ def shares_factors(model: Matern, likelihood: Likelihood, method: str) -> bool:
     stated = model.range, model.sigma, getattr(likelihood, "noise_sd", None)
     is_bounded = method == "ml" and any(isinstance(value, Uniform) for value in stated)
     return isinstance(model.smoothness, float) and not is_bounded
+
+
+def shares_smoothnesses(model: Matern, likelihood: Likelihood, method: str) -> bool:
+    """Whether only an estimated smoothness keeps the model from `shares_factors`."""
+    if isinstance(model.smoothness, float | Uniform) or method != "bayes":
+        return False
+    return shares_factors(replace(model, smoothness=1.0), likelihood, method)
 
 
 def covariance_names(model: Matern, likelihood: Likelihood) -> list[str]:
