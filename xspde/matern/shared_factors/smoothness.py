@@ -169,7 +169,9 @@ def _walk(
             yield [(node, False) for node in three]
             top, sd = _parabola(three, heights(three, False))
             middle = three[int(heights(three, False).argmax())]
-        if stride == 1 or stride <= sd * (_WIDEST_STEP if stride <= _COARSE else _WIDEST_LONG_STEP):
+        widest = sd * (_WIDEST_STEP if stride <= _COARSE else _WIDEST_LONG_STEP)
+        # Rough fields differ the more, so a step is also small beside the smoothness itself.
+        if stride == 1 or stride <= min(widest, max(top / 2.5, 2)):
             break
         stride //= 2
 
