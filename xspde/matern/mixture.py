@@ -44,26 +44,24 @@ class Mixture:
         """One less each kernel's correlation, ``(distances, kernels)``. On a sphere, at chords."""
         if self.manifold != "sphere":
             return -np.expm1(-np.outer(distances**2 / 4, 1 / self.times))
-        # Past the antipode only the nodes of an interpolation lie, so any smooth value serves.
-        angles = 2 * np.arcsin(np.minimum(distances / (2 * EARTH_RADIUS_KM), 1 - 1e-9))
+        angles = 2 * np.arcsin(np.minimum(distances / (2 * EARTH_RADIUS_KM), 1.0))
         exponents = np.outer((EARTH_RADIUS_KM * angles) ** 2 / 4, 1 / self.times)
-        table = -np.expm1(-exponents - np.log(np.sinc(angles / np.pi))[:, None] / 2)
-        legendre = np.polynomial.legendre.legvander(np.cos(angles), _DEGREES - 1)
-        table[:, self._curved] = (1 - legendre) @ self._series
+        focusing = np.log(np.sinc(np.minimum(angles, 3) / np.pi))[:, None] / 2
+        table = -np.expm1(-exponents - focusing)
+        # The recurrence of the Legendre polynomials, for one less each, which keeps its digits.
+        drop, falls = 2 * np.sin(angles / 2) ** 2, np.zeros((_DEGREES, angles.size))
+        falls[1] = drop
+        for n in range(1, _DEGREES - 1):
+            falls[n + 1] = ((2 * n + 1) * (drop + (1 - drop) * falls[n]) - n * falls[n - 1]) / (
+                n + 1
+            )
+        table[:, self._curved] = falls.T @ self._series
         return table
 
     def shares(self, practical_range: float, smoothness: float, blur: float) -> tuple[Array, float]:
         """Each kernel's share of the variance, and the log variance of the field with tau = 1."""
-        shares = np.empty(self.times.size)
-        log_variance = fill_shares(
-            self.log_times,
-            self.log_peaks,
-            self.dimension,
-            practical_range,
-            smoothness,
-            blur,
-            shares,
-        )
+        shares, shape = np.empty(self.times.size), map(float, (practical_range, smoothness, blur))
+        log_variance = fill_shares(self.log_times, self.log_peaks, self.dimension, *shape, shares)
         return shares, log_variance
 
 

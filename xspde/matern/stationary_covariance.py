@@ -12,6 +12,7 @@ from xspde.matern.mixture import Correlation
 
 # Shares of the variance that are added in turn, until a matrix can be factorised.
 _JITTERS = 10.0 ** np.arange(-11, -2, 2)
+_ROWS = 48
 
 
 class Covariance:
@@ -19,7 +20,7 @@ class Covariance:
 
     def __init__(self, manifold: Manifold, values: Values) -> None:
         self._on_sphere, self.variance = manifold == "sphere", values["sigma"] ** 2
-        self._noise = values["noise_sd"] ** 2
+        self.least_variance = _JITTERS[0] * self.variance
         self._ratio, self._direction = values.get("anisotropy", 1.0), values.get("direction", 0.0)
         shape = values["range"], values["smoothness"], values.get("blur", 0.0)
         self._correlation = Correlation(manifold, *shape)
@@ -37,14 +38,17 @@ class Covariance:
             distances *= np.sqrt((form + 1e-300) / (east**2 + north**2 + 1e-300))
         return self.variance * self._correlation(distances)
 
-    def root(self, positions: Array) -> Array:
-        """The lower Cholesky factor of the covariance of observations."""
-        matrix = self.between(positions, positions)
+    def root(self, positions: Array, noise: Array | float) -> Array:
+        """The lower Cholesky factor of the covariance of observations with this noise variance."""
+        matrix = np.zeros((len(positions), len(positions)))
+        for start in range(0, len(positions), _ROWS):  # one triangle, in pieces that stay in cache
+            rows = slice(start, start + _ROWS)
+            matrix[rows, start:] = self.between(positions[rows], positions[start:])
         for jitter in _JITTERS:
-            np.fill_diagonal(matrix, self.variance * (1 + jitter) + self._noise)
+            np.fill_diagonal(matrix, self.variance * (1 + jitter) + noise)
             root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
             if not failed:
                 return root
         # Directions turn on a sphere, so a stretched distance is not quite a distance.
-        variances, axes = np.linalg.eigh(matrix)
+        variances, axes = np.linalg.eigh(matrix, "U")
         return np.linalg.cholesky((axes * np.maximum(variances, -variances[0])) @ axes.T)

@@ -68,8 +68,8 @@ class Expectation:
         waves = np.minimum(self._waves(_PEAK_RESPONSE / self._scales[1:]), FULL_WAVES)
         sharing = (self._scales[1:, None] == self._scales[1:]).sum(axis=1)
         band = self._grid.dimension * math.log(2) / LEVELS_PER_OCTAVE
-        # Differences of any two cells stand for the slope across the domain.
-        weights = np.append(self._grid.dimension, band * waves / sharing)
+        # The variance over the whole domain stands for the octave that is longer than any level.
+        weights = band * np.append(LEVELS_PER_OCTAVE * FULL_WAVES, waves / sharing)
         return np.minimum(weights, self._counts)
 
     def scatter(self, values: Mapping[str, Array]) -> Array:

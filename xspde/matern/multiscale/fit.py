@@ -12,12 +12,13 @@ from xspde.inference.parameters import free_names
 from xspde.inference.summaries import MEDIAN, STATISTICS, normal_summary, point_summary, summarise
 from xspde.matern.mixture import Mixture
 from xspde.matern.multiscale import mean, search
+from xspde.matern.multiscale.check import MOST_SIGMA_OVER_SD
 from xspde.matern.multiscale.contrasts import Contrasts, levels_of
 from xspde.matern.multiscale.expectation import Expectation
 from xspde.matern.multiscale.grid import Grid, Observed
 from xspde.matern.pools import Pool, group_by_mask
 from xspde.matern.problem import FEWEST_EDGES_PER_RANGE, Spec, stated
-from xspde.matern.shared_factors.results import Results, standard_normals, store_constant
+from xspde.matern.shared_factors.results import Results, store_constant
 from xspde.matern.terms import has_common_noise
 from xspde.models.base import fixed
 from xspde.progress import advance
@@ -28,6 +29,11 @@ _FEWEST_CELLS = 25
 # Contrasts at each level. The fewest measure a mean square to 4%, far below an octave's weight.
 _FEWEST_CONTRASTS, _MOST_CONTRASTS = 1500, 8000
 _POOLS_AT_ONCE, _VALUES_AT_ONCE = 128, 2_000_000
+# At this range, opposite ends of the domain still have a correlation of 0.74 at smoothness 1. Data
+# that cannot rule it out have not shown the correlation falling off.
+_MOST_EXTENTS = 4.0
+# A sigma below this share of the noise's sd adds less to a mean square than an octave can show.
+_LEAST_SIGNAL = 0.5
 _STANDARD_NORMAL = normal_summary(0.0, 1.0)
 
 
@@ -180,10 +186,8 @@ def _estimate(
     precision = coordinates.prior_slopes(match.x, everyone)[1]
     covariance = search.sandwich(match, weights, scatter, precision)
     is_good = match.converged & np.isfinite(covariance).all(axis=(1, 2))
-    variances, axes = np.linalg.eigh(np.where(is_good[:, None, None], covariance, 0.0))
-    normals = standard_normals(len(coordinates.names))
-    shifts = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT @ normals
-    points = (match.x + np.moveaxis(shifts, -1, 0)).clip(coordinates.low, coordinates.high)
+    covariance[~is_good] = np.eye(len(coordinates.names))
+    points = search.draws_within(coordinates, match.x, covariance)
     draws = coordinates.values(points, everyone)
     if "direction" in draws and problem.spec.model.direction is None:
         middle = best["direction"] = (best["direction"] + 90) % 180 - 90
@@ -208,18 +212,23 @@ def _estimate(
         results.summary[number] = np.vstack([summary[index], of_linear])
         results.design[number, 0] = results.summary[number][:, MEDIAN]
         results.design_weight[number], results.covariance[number] = 1.0, linear.covariance
-        results.status[number] = _status(problem, summary[index], measured.extent)
+        results.status[number] = _status(problem, summary[index], measured.extent, pool.mean.scale)
 
 
-def _status(problem: MultiscaleProblem, summary: Array, extent: float) -> Status:
-    """``extent`` is the greatest distance between two observed cells."""
+def _status(problem: MultiscaleProblem, summary: Array, extent: float, spread: float) -> Status:
+    """``extent`` is the greatest distance between two observed cells, and ``spread`` their sd."""
     found, free = dict(zip(problem.stated, summary, strict=True)), free_names(problem.stated)
     practical_range, sigma = found["range"][MEDIAN], found["sigma"]
     if practical_range < FEWEST_EDGES_PER_RANGE * problem.grid.spacing:
         return Status.RANGE_BELOW_MESH
+    if "sigma" in free and sigma[MEDIAN] > MOST_SIGMA_OVER_SD * spread:
+        return Status.RANGE_BEYOND_DOMAIN
     if "range" not in free:
         return Status.OK
     # Data that look like white noise say nothing of the range, but that it is short.
-    if "sigma" in free and sigma[STATISTICS.index("q025")] < 0.1 * found["noise_sd"][MEDIAN]:
+    if "sigma" in free and sigma[MEDIAN] < _LEAST_SIGNAL * found["noise_sd"][MEDIAN]:
         return Status.RANGE_BELOW_MESH
-    return Status.RANGE_BEYOND_DOMAIN if practical_range > extent else Status.OK
+    longest = found["range"][STATISTICS.index("q975")]
+    if practical_range > extent or longest > _MOST_EXTENTS * extent:
+        return Status.RANGE_BEYOND_DOMAIN
+    return Status.OK

@@ -71,6 +71,7 @@ def coefficients(
 
 def _sample_terms(grid: Grid, pool: Pool, values: Values) -> Terms:
     covariance, parts = Covariance(grid.manifold, values), []
+    noise = values["noise_sd"] ** 2
     for group in group_by_mask([pool], [0]):
         observed = Observed(grid, ~np.isnan(pool.values[group[0][1]]))
         if not observed.cells.size:
@@ -82,7 +83,7 @@ def _sample_terms(grid: Grid, pool: Pool, values: Values) -> Terms:
         cells = np.append(observed.at_shares(shares / _SPREAD_CELLS), extremes)
         following = observed.cells[(np.searchsorted(observed.cells, cells) + 1) % first.shape[1]]
         cells = np.union1d(cells, following)
-        root, sites = covariance.root(grid.positions[cells]), grid.index[cells]
+        root, sites = covariance.root(grid.positions[cells], noise), grid.index[cells]
         for _, member in group:
             ones = np.ones((int(pool.mean.has_intercept), sites.size))
             own = np.vstack([ones, columns(pool, member)[:, sites]])

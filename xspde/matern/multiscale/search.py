@@ -5,17 +5,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from xspde import priors
 from xspde._types import Array
 from xspde.inference.parameters import Stated, free_names, uniform_limits
 from xspde.matern.covariance import log_unit_variance
 from xspde.matern.multiscale.grid import Grid
+from xspde.matern.shared_factors.results import standard_normals
 from xspde.models.base import Prior
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_ANISOTROPY, MOST_SMOOTHNESS
 
 MOST_DIAMETERS = 10.0
-_MOST_STEPS, _TOLERANCE, _DIFFERENCE = 150, 2e-5, 1e-4
+_MOST_STEPS, _TOLERANCE, _DIFFERENCE = 300, 2e-4, 1e-4
 
 
 class Axis(NamedTuple):
@@ -190,7 +192,7 @@ def _descend(
     Each pool takes its own steps, and so does not depend on the others.
     """
     x, (count, size) = start.copy(), start.shape
-    everyone, identity = np.arange(count), np.eye(size)
+    everyone, identity, tolerance = np.arange(count), np.eye(size), _TOLERANCE
 
     def evaluate(at: Array, pools: Array) -> tuple[Array, Array]:
         ratios = squares[pools] / expected(coordinates.values(at, pools))
@@ -205,7 +207,10 @@ def _descend(
     if not size:
         return Match(x, np.zeros((*squares.shape, 0)), ratios, np.isfinite(cost)), cost
     slopes, damping, active = slopes_at(everyone), np.ones(count), everyone[np.isfinite(cost)]
-    for _ in range(_MOST_STEPS):
+    before = np.full(count, np.inf)
+    for number in range(_MOST_STEPS):
+        if number % 10 == 0:  # a crawl along a flat valley changes nothing that the data can tell
+            active, before = active[(before - cost)[active] > 10 * tolerance], cost.copy()
         if not active.size:
             break
         here, own = x[active], slopes[active]
@@ -227,7 +232,7 @@ def _descend(
         if better.size:
             slopes[better] = slopes_at(better)
         damping[active] = np.where(is_better, damping[active] / 4, damping[active] * 8 + 0.1)
-        active = active[-(gradient * step).sum(axis=1) > _TOLERANCE * weights.mean()]
+        active = active[-(gradient * step).sum(axis=1) > tolerance]
     return Match(x, slopes, ratios, np.isfinite(cost) & ~np.isin(everyone, active)), cost
 
 
@@ -239,10 +244,34 @@ def sandwich(match: Match, weights: Array, scatter: Array, precision: Array) -> 
     """
     slopes, half = match.slopes, weights / 2
     prior = np.eye(slopes.shape[2]) * precision[:, None]
-    inverse = np.linalg.inv(slopes.mT @ (half[:, None] * slopes) + prior)
-    gain = inverse @ slopes.mT * half
+    gain = np.linalg.solve(slopes.mT @ (half[:, None] * slopes) + prior, slopes.mT * half)
     left = np.eye(half.size) - slopes @ gain
     by_chance = ((left @ scatter) * left).sum(axis=2) @ half
     excess = (np.log(match.ratios) ** 2 @ half - by_chance) / ((left**2).sum(axis=2) @ half)
     scatter = scatter + np.eye(half.size) * excess.clip(0)[:, None, None]
-    return gain @ scatter @ gain.mT + inverse @ prior @ inverse
+    # Godambe's information, by way of a basis of the scores, since some may be all but zero.
+    basis = np.linalg.qr(half[:, None] * slopes)[0]
+    seen = basis.mT @ slopes
+    return np.linalg.inv(seen.mT @ np.linalg.solve(basis.mT @ scatter @ basis, seen) + prior)
+
+
+def draws_within(coordinates: Coordinates, centres: Array, covariance: Array) -> Array:
+    """``(draws, pools, axes)`` evenly spread normals, each axis cut to its limits in turn.
+
+    The noise and the blur come first: they are often at zero, which says much of the others.
+    """
+    order = np.argsort(
+        [name not in ("noise_sd", "blur") for name in coordinates.names], stable=True
+    )
+    root = np.linalg.cholesky(covariance[:, order][:, :, order])
+    uniforms = ndtr(standard_normals(order.size))
+    x = np.repeat(centres.T[order, :, None], uniforms.shape[1], axis=2)
+    for step, axis in enumerate(order):
+        sd = root[:, step, step, None]
+        low, high = (
+            ndtr((limit[:, axis, None] - x[step]) / sd)
+            for limit in (coordinates.low, coordinates.high)
+        )
+        normals = ndtri(low + (high - low) * uniforms[step]).clip(-6, 6)
+        x[step:] += root[:, step:, step].T[..., None] * normals
+    return x[np.argsort(order)].T.clip(coordinates.low, coordinates.high)

@@ -1,0 +1,212 @@
+"""method="multiscale" on exact draws, on every kind of grid, and on real files."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.fft
+import xarray as xr
+
+import xspde
+from xspde.geometry.sites import Sites
+from xspde.matern.mixture import Mixture
+from xspde.matern.multiscale.contrasts import Contrasts, levels_of
+from xspde.matern.multiscale.expectation import Expectation
+from xspde.matern.multiscale.grid import Grid, Observed
+from xspde.matern.stationary_covariance import Covariance
+
+BLURRED = xspde.Matern(12, 2, blur=1.0)
+
+
+def exact_draws(model, count, shape=(48, 60)):
+    """On unit cells, by embedding the covariance in a torus."""
+    lags = [scipy.fft.fftfreq(3 * n, 1 / (3 * n)) for n in shape]
+    roots = np.sqrt(scipy.fft.rfft2(model.covariance(lags[1], lags[0][:, None])).real.clip(0))
+    white = np.random.default_rng(0).standard_normal((count, 3 * shape[0], 3 * shape[1]))
+    fields = scipy.fft.irfft2(roots * scipy.fft.rfft2(white))[:, : shape[0], : shape[1]]
+    coords = {"y": np.arange(shape[0]) * 1.0, "x": np.arange(shape[1]) * 1.0}
+    return xr.DataArray(fields, coords, ("n", "y", "x"), "field")
+
+
+def fit_of(data, **options):
+    return data.spde.fit(method="multiscale", **options)
+
+
+def coverage(fit, name, truth):
+    own = fit["posterior"].sel(parameter=name)
+    return ((own.sel(statistic="q025") <= truth) & (truth <= own.sel(statistic="q975"))).mean()
+
+
+@pytest.fixture(scope="module")
+def blurred():
+    return exact_draws(BLURRED, 100)
+
+
+@pytest.mark.parametrize("stretch", [{}, {"anisotropy": 3.0, "direction": 25.0}])
+def test_expected_mean_squares_are_those_of_the_dense_covariance(stretch):
+    grid = Grid(Sites("sphere", np.arange(0, 30, 1.5), np.arange(60, 76.0), True))
+    observed = Observed(grid, np.random.default_rng(0).random(grid.index.size) > 0.3)
+    levels = levels_of(grid, bool(stretch))
+    contrasts = Contrasts(observed, levels, 100, bool(stretch))
+    values = {"range": 500.0, "sigma": 2.0, "smoothness": 1.3, "blur": 40.0, "noise_sd": 0.05}
+    root = Covariance("sphere", values | stretch).root(grid.positions, 0.05**2)
+    dense = contrasts.mean_products(root.T[:, None]).sum(axis=0).ravel()
+    mixture = Mixture("sphere", grid.spacing, grid.diameter)
+    table = Expectation(grid, mixture, levels, contrasts.table, contrasts.counts, observed.area)
+    np.testing.assert_allclose(
+        table.mean_squares(values | stretch), dense, 0.02 if stretch else 1e-5
+    )
+
+
+@pytest.mark.parametrize("case", ["sharp", "blurred", "noisy", "masked"])
+def test_the_range_is_recovered_with_honest_intervals(case, blurred):
+    rng = np.random.default_rng(1)
+    data = blurred if case == "blurred" else exact_draws(xspde.Matern(12, 2), 100)
+    if case == "noisy":
+        data = data + 0.5 * rng.standard_normal(data.shape)
+    elif case == "masked":
+        data = data.where(np.kron(rng.random((8, 10)) > 0.4, np.ones((6, 6), dtype=bool)))
+    fit = fit_of(data)
+    assert fit["range"].median() == pytest.approx(12, rel=0.15)
+    assert fit["sigma"].median() == pytest.approx(2, rel=0.07)
+    assert fit["blur"].median() == pytest.approx(float(case == "blurred"), abs=0.3)
+    assert fit["noise_sd"].median() == pytest.approx(0.5 * (case == "noisy"), abs=0.07)
+    assert 0.88 <= coverage(fit, "range", 12) <= 0.99
+    assert 0.88 <= coverage(fit, "intercept", 0) <= 0.99
+    assert fit["log_evidence"].isnull().all()
+
+
+def test_a_pool_with_many_masks_is_exact(blurred):
+    data = blurred[:60].where((blurred.x + 9 * (blurred.n[:60] % 3)) % 30 > 8)
+    fit = fit_of(data, pool="n")
+    for name, truth in (("range", 12), ("sigma", 2), ("smoothness", 1), ("blur", 1)):
+        assert fit[name].item() == pytest.approx(truth, rel=0.1)
+    assert 0.1 < fit["posterior"].sel(parameter="range", statistic="sd") < 0.8
+
+
+@pytest.mark.parametrize("given", [{}, {"direction": 30}, {"anisotropy": 3}])
+def test_anisotropy_is_recovered_in_either_order_of_an_axis(given):
+    data = exact_draws(xspde.Matern(10, 1, anisotropy=3, direction=30), 30)
+    model = xspde.Matern(**{"anisotropy": None} | given)
+    fit = fit_of(data[:, ::-1], model=model, pool="n")
+    for name, truth in (("range", 10), ("anisotropy", 3), ("direction", 30)):
+        assert fit[name].item() == pytest.approx(truth, rel=0.08)
+
+
+def test_covariates_are_estimated_and_leave_the_range_alone(blurred):
+    height = exact_draws(xspde.Matern(20, 1, 0.5), 101)[100]
+    data = xr.Dataset({"field": blurred[:25] + 5 + 8 * height, "height": height})
+    fit = fit_of(data, variables="field", covariates="height")
+    assert fit["beta_height"].median() == pytest.approx(8, rel=0.01)
+    assert coverage(fit, "beta_height", 8) >= 0.8 and coverage(fit, "intercept", 5) >= 0.8
+    np.testing.assert_allclose(fit["range"].squeeze(), fit_of(blurred[:25])["range"], rtol=0.1)
+
+
+def test_numbers_and_priors_hold(blurred):
+    priors = xspde.priors
+    model = xspde.Matern(
+        priors.LogNormal(30, 0.01), priors.Uniform(3, 4), 1.5, priors.Normal(7, 0.01)
+    )
+    fit = fit_of(blurred[0], model=model)
+    assert fit["range"] == pytest.approx(30, rel=0.05) and 3 <= fit["sigma"] <= 4
+    assert fit["smoothness"] == 1.5 and fit["intercept"] == pytest.approx(7, abs=0.01)
+    assert "blur" not in fit
+    known = fit_of(blurred[0], model=BLURRED, likelihood=xspde.Gaussian(0.1))
+    assert (known["range"], known["blur"], known["status"]) == (12, 1, 0)
+
+
+def sphere_points(count):
+    turns = np.arange(count)
+    return (turns * 137.50776) % 360, np.degrees(np.arcsin((2 * turns + 1) / count - 1))
+
+
+@pytest.mark.parametrize("kind", ["polar", "global", "band", "curvilinear", "unstructured"])
+def test_distances_are_right_on_any_grid(kind):
+    lon, lat, truth = {
+        "polar": (np.arange(-60, 60, 3.0), np.arange(66, 88.0), 600),
+        "global": (np.arange(0, 360, 7.5), np.arange(-86.25, 90, 7.5), 5000),
+        "band": (np.arange(0, 360, 2.5), np.arange(-7.5, 8, 2.5), 2000),
+        "curvilinear": (np.arange(30.0), np.arange(40, 70.0), 700),
+        "unstructured": (*sphere_points(1000), 5000),
+    }[kind]
+    coords, dims = {"lon": lon, "lat": lat}, ("lat", "lon")
+    if kind == "unstructured":
+        coords, dims = {"lon": ("cell", lon), "lat": ("cell", lat)}, ("cell",)
+    else:
+        lon, lat = np.meshgrid(lon, lat)
+    if kind == "curvilinear":
+        lon, lat, dims = lon + 0.5 * lat, lat + 0.01 * lon**2, ("j", "i")
+        coords = {"lon": (dims, lon), "lat": (dims, lat)}
+    positions = xspde.geometry.sites.embed(np.column_stack([lon.ravel(), lat.ravel()]), "sphere")
+    values = {"range": truth, "sigma": 1, "smoothness": 1}
+    root = Covariance("sphere", values).root(positions, 0.0)
+    draws = np.random.default_rng(0).standard_normal((60, lon.size)) @ root.T
+    data = xr.DataArray(draws.reshape(-1, *lon.shape), coords, ("n", *dims), "field")
+    fit = fit_of(data, model=xspde.Matern(), pool="n")
+    assert fit["range"].item() == pytest.approx(truth, rel=0.07)
+
+
+def test_a_lazy_fit_does_not_depend_on_its_chunks(blurred):
+    data = blurred[:6].copy()
+    data[1], data[2], data[3, :9] = np.nan, 1.0, np.nan
+    with pytest.warns(xspde.XspdeWarning, match="too_few_values"):
+        eager = fit_of(data)
+    assert eager["status"].values.tolist() == [0, 1, 2, 0, 0, 0]
+    lazy = fit_of(data.chunk(n=2))
+    assert lazy["range"].chunks
+    with warnings.catch_warnings(action="ignore"):
+        xr.testing.assert_allclose(lazy.compute(), eager)
+
+
+def test_every_verb_takes_a_stored_fit(blurred, tmp_path):
+    truth = blurred[0, :24, :30]
+    is_hidden = np.random.default_rng(0).random(truth.shape) < 0.4
+    data = truth.where(~is_hidden)
+    fit_of(data).to_netcdf(tmp_path / "fit.nc")
+    fit = xr.load_dataset(tmp_path / "fit.nc")
+    found = data.spde.predict(fit)
+    scores = ((truth - found["field"]) / found["field_sd"]).values[is_hidden]
+    assert 0.7 < scores.std() < 1.4 and found["field_sd"].values[is_hidden].mean() < 0.2
+    spread = data.spde.sample(fit, 100, seed=0)["field"].std("draw") / found["field_sd"]
+    assert spread.values[is_hidden].mean() == pytest.approx(1, abs=0.05)
+    (above,) = data.spde.exceedance(fit, 0.0).data_vars.values()
+    assert ((above > 0.5) == (truth > 0)).mean() > 0.95
+    assert 0.85 < data.spde.cross_validate(fit)["coverage"].item() < 1
+    empirical, fitted = (line.get_ydata() for line in data.spde.plot.variogram(fit).lines)
+    np.testing.assert_allclose(fitted, empirical, rtol=0.4)
+
+
+def test_a_range_that_the_domain_cannot_show_has_a_status(blurred):
+    with pytest.warns(xspde.XspdeWarning, match="range_beyond_domain"):
+        assert fit_of(blurred[0] + blurred.x)["status"] == 6
+    with pytest.warns(xspde.XspdeWarning, match="range_below_mesh"):
+        white = blurred[0].copy(data=np.random.default_rng(0).standard_normal((48, 60)))
+        assert fit_of(white)["status"] == 5
+
+
+def test_what_it_cannot_fit_is_refused(blurred):
+    x, y, values = np.random.default_rng(0).random((3, 500))
+    stations = xr.DataArray(values, {"x": ("station", x), "y": ("station", y)}, "station", "t")
+    with pytest.raises(ValueError, match=r"scattered.*do not need"):
+        fit_of(stations)
+    with pytest.raises(ValueError, match="Gaussian noise"):
+        fit_of(blurred, likelihood=xspde.Poisson())
+    with pytest.raises(ValueError, match="It works with Matern"):
+        fit_of(blurred, model=xspde.Heat())
+
+
+def test_the_likelihood_warns_where_it_contradicts_the_larger_scales():
+    rough = exact_draws(xspde.Matern(12, 2, 0.5, blur=0.7), 2)
+    with pytest.warns(xspde.XspdeWarning, match='method="multiscale"') as caught:
+        assert (rough.spde.fit()["status"] == 11).all()
+    assert len(caught) == 1
+    assert (exact_draws(xspde.Matern(20, 2), 40).spde.fit()["status"] == 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
+@pytest.mark.parametrize("name", ["u10", "v10", "t2m"])
+def test_the_range_of_reanalysis_survives_thinning(data_dir, name):
+    field = xr.load_dataset(data_dir / "era5_iberia_3steps_oldcds.nc")[name][0]
+    fits = [fit_of(field[::step, ::step]) for step in (1, 3)]
+    assert fits[1]["range"].item() == pytest.approx(fits[0]["range"].item(), rel=0.2)
+    assert 0.8 < fits[0]["sigma"] / field.std() < 1.3
