@@ -19,6 +19,7 @@ class Status(IntEnum):
     COLLINEAR_COVARIATES = 8
     OUTSIDE_SUPPORT = 9
     INSIDE_BARRIER = 10
+    MISFIT_AT_LARGE_SCALES = 11
     GROSS_OUTLIERS = 14
     UNRESOLVED = 18
 
@@ -39,8 +40,14 @@ EXPLANATIONS = {
         "but needs denser data or a finer mesh"
     ),
     Status.RANGE_BEYOND_DOMAIN: (
-        "the range is too long for the domain: the estimate is kept, but is only a lower bound; "
-        "try a higher smoothness, a covariate for the trend or a larger domain"
+        "the domain is too small to show so long a range: the estimate is kept, but the range and "
+        "sigma may be far out. The likelihood of a smooth grid makes both far too large, which "
+        'method="multiscale" avoids. Otherwise use a covariate for the trend, or a larger domain'
+    ),
+    Status.MISFIT_AT_LARGE_SCALES: (
+        "the fitted covariance contradicts the data at larger scales, so the range and sigma "
+        "describe only the differences between neighbours. On a grid, fit with "
+        'method="multiscale"; among stations, try Matern(smoothness=None)'
     ),
     Status.FILL_VALUES_IGNORED: (
         "undeclared fill values were treated as missing: mask them with .where() to confirm"

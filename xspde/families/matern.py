@@ -23,7 +23,9 @@ from xspde.matern import fit, simulate, terms, validation
 from xspde.matern.averages import weighted_mean
 from xspde.matern.conditional import SlicePosterior, conditionals
 from xspde.matern.fields import CovarianceCovariates
+from xspde.matern.local_posterior import LocalPosterior
 from xspde.matern.multiscale import fit as multiscale
+from xspde.matern.multiscale.check import flag_contradictions
 from xspde.matern.poles import add_polar_waves
 from xspde.matern.precision import operator_power
 from xspde.matern.problem import SpatialProblem, Spec, stated
@@ -162,13 +164,15 @@ class MaternFamily(BlockFamily):
         values, covariates = block["values"], block["covariates"]
         if self.recipe.method == "multiscale":
             results = multiscale.fit_block(problem, values, covariates)
-        elif self.shares_factors:
+            return dict(zip(self.fit_parts(), results, strict=True))
+        if self.shares_factors:
             results = shared_fit.fit_block(problem, values, covariates)
         elif self.shares_smoothnesses and smoothness.pays(problem, values.shape[1]):
             results = smoothness.fit_block(problem, values, covariates, fit.layout(problem.spec)[1])
         else:
             shaping = CovarianceCovariates(self.model, block["shaping"][0])
             results = fit.fit_block(problem, shaping, values, covariates, block["companion"])
+        flag_contradictions(problem, results, values, covariates)
         return dict(zip(self.fit_parts(), results, strict=True))
 
     def condition_block(
@@ -207,19 +211,25 @@ class MaternFamily(BlockFamily):
     def _rows(
         self, one: SlicePosterior, task: Task, given: Arrays, rng: np.random.Generator
     ) -> Array:
-        options = task.options
+        options, one = task.options, LocalPosterior.if_suited(one)
         if task.verb == "predict":
             return validation.with_weights(one, given["values"][0], one.mean_and_sd(), task.rows)
         if task.verb == "sample":
             return one.sample(rng, task.rows)
         if task.verb == "exceedance":
             return one.exceedance(given["threshold"], options["sign"], options["joint"], rng)
+        if task.verb == "area_mean" and isinstance(one, LocalPosterior):
+            return one.weighted_mean(given["weights"])[:, None]
         if task.verb == "area_mean":
             return weighted_mean(one, given["target_covariates"], given["weights"])[:, None]
         folds = given.get("folds")
         if isinstance(options["blocks"], int):
             folds = spatial_blocks(self.space.sites, one.batch.observed, options["blocks"])
-        rows = validation.held_out(one, folds, bool(self.recipe.options["pool"]), options["level"])
+        if isinstance(one, LocalPosterior):
+            rows = one.held_out(folds, options["level"])
+        else:
+            is_pooled = bool(self.recipe.options["pool"])
+            rows = validation.held_out(one, folds, is_pooled, options["level"])
         validation.fill_copies(one, given["values"][0], rows[:2])  # each is scored only once
         return validation.with_weights(one, given["values"][0], rows, task.rows)
 
@@ -228,7 +238,9 @@ class MaternFamily(BlockFamily):
     ) -> Array:
         rngs = generators(block, 1)
         is_markov = operator_power(problem.spec.smoothness, problem.elements.dimension) % 1 == 0
-        if self.shares_factors and (is_markov or problem.engines().zonal is not None):
+        if (draws := simulate.unresolved_draws(problem, rngs)) is not None:
+            advance(len(rngs))
+        elif self.shares_factors and (is_markov or problem.engines().zonal is not None):
             draws = shared_predict.simulate_block(problem, rngs)
         else:
             shaping = CovarianceCovariates(self.model, block["shaping"][0])

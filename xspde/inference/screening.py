@@ -15,7 +15,12 @@ _ISOLATION = 3.0
 # Values within this share of each other are equal but for rounding in double precision.
 _ROUNDING = 1e-14
 # These leave an estimate, and so give way to a flaw in the values, which may have caused them.
-ADVISORY = (Status.RANGE_BELOW_MESH, Status.RANGE_BEYOND_DOMAIN, Status.UNRESOLVED)
+ADVISORY = (
+    Status.RANGE_BELOW_MESH,
+    Status.RANGE_BEYOND_DOMAIN,
+    Status.UNRESOLVED,
+    Status.MISFIT_AT_LARGE_SCALES,
+)
 
 
 def find_fill_values(values: Array) -> Array:

@@ -80,7 +80,7 @@ class SpatialProblem:
     ) -> None:
         self.spec, self.sites, self.targets, self.predicts = spec, sites, targets, predicts
         self.diameter = diameter(sites)
-        self._is_default = user_mesh is None
+        self.has_default_mesh = user_mesh is None
         known_range = fixed(spec.model.range) or 0.0
         alpha = operator_power(spec.smoothness, 1 if sites.manifold == "line" else 2)
         self._sizing = Sizing(max(self.diameter, 2 * known_range), alpha)
@@ -92,7 +92,7 @@ class SpatialProblem:
         self.edges = self.elements.edge_lengths(sites)
         self.usual_edge = float(np.median(self.edges))
         _check_geometry(spec.model, self.elements)
-        if predicts and self._is_default:
+        if predicts and self.has_default_mesh:
             self._sizing = replace(self._sizing, refinement=self._refinement())
         # The longest edge under a target. Asking for it also refuses a target outside the mesh.
         self._coarsest = 0.0
@@ -122,7 +122,7 @@ class SpatialProblem:
         level = math.floor(math.log2(practical_range / _EDGES_PER_RANGE / self.diameter) + 0.5)
         level = max(level, -8)
         is_fine = self._coarsest / self._sizing.refinement <= 2.0**level * self.diameter
-        return None if is_fine or not self._is_default else level
+        return None if is_fine or not self.has_default_mesh else level
 
     def engines(self, level: int | None = None) -> Engines:
         with self._lock:
