@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from xspde.cli.selection import seconds_in
 from xspde.cli.summaries import SCORES, fit_summary, score_summary
 from xspde.families.registry import family_of
 from xspde.labels.fit_format import read_recipe
+from xspde.labels.reading import as_declared
 from xspde.labels.space import find_space
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.heat import Heat
@@ -105,15 +107,7 @@ def _target(job: Job, arguments: Namespace, stack: ExitStack) -> xr.Dataset | No
     model = recipe.model if recipe else job.options.get("model", Matern())
     inputs = [*(recipe.covariates if recipe else job.options.get("covariates", [])), *model.inputs]
     if arguments.at is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Its values do not matter.
-            other = open_files([arguments.at], stack, {})
-        fields = sorted(
-            other.data_vars, key=lambda name: (name not in job.names, -other[name].ndim)
-        )
-        space = find_space(other, fields[0] if fields and fields[0] in job.names else None)
-        given = {name: other[name] for name in inputs if name in other.variables}
-        return xr.Dataset(given, space.carried(other))
+        return _places_in(arguments.at, job, inputs, stack)
     if inputs and arguments.resolution:
         raise ValueError(f"A new grid has no {inputs[0]!r}. Give --at a file that holds it.")
     is_mapped = arguments.command == "predict" and job.is_stations and not inputs
@@ -122,6 +116,19 @@ def _target(job: Job, arguments: Namespace, stack: ExitStack) -> xr.Dataset | No
     if job.space is None:
         raise ValueError("--resolution needs a model that spans space.")
     return grid_around(job.space, arguments.resolution, job.is_stations)
+
+
+def _places_in(path: Path, job: Job, inputs: list[str], stack: ExitStack) -> xr.Dataset:
+    """A file's positions, and the ``inputs`` of the model that it holds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Its other values do not matter.
+        other = as_declared(open_files([path], stack, {}))
+    try:
+        space = find_space(other, job.names[0] if job.names[0] in other else None)
+    except ValueError as error:
+        raise ValueError(f"In --at {path}: {error}") from None
+    given = {name: other[name] for name in inputs if name in other.data_vars}
+    return xr.Dataset(given, space.carried(other))
 
 
 def _times(job: Job, step: str) -> Any:

@@ -23,8 +23,7 @@ def grid_around(space: Space, resolution: str | None, has_border: bool) -> xr.Da
     points = points[np.isfinite(points).all(axis=1)]
     if true is None:
         axes = {name: space.variables[name].attrs for name in space.pair.names}
-        units = cf.units(space.variables[space.pair.x])
-        km = np.full(2, cf.METRES.get(units, np.nan) / 1000)
+        km = np.full(2, (cf.metres(space.variables[space.pair.x]) or np.nan) / 1000)
         shape = np.ones(2)
     else:
         is_axes = space.frame == "geographic" and space.sites.rectilinear
@@ -62,11 +61,11 @@ def _steps(resolution: str, km: Array) -> Array:
     match = re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?) ?(km|m|deg|°|)", resolution.strip().lower())
     if not match or float(match[1]) == 0:
         raise ValueError(f"--resolution takes such as 0.1 or 5km, not {resolution!r}.")
-    if match[2] not in cf.METRES:
+    if match[2] not in ("km", "m"):
         return np.full(2, float(match[1]))
     if np.isnan(km).any():
         raise ValueError("The positions have no units of length. Give --resolution in their own.")
-    return float(match[1]) * cf.METRES[match[2]] / 1000 / km
+    return float(match[1]) / (1 if match[2] == "km" else 1000) / km
 
 
 def _unbroken(lon: Array) -> Array:
