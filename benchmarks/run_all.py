@@ -11,7 +11,7 @@ HOURLY_FILES = ("era5_guiana_hourly_newcds.nc", "era5_antarctic_hourly_newcds.nc
 
 if __name__ == "__main__":
     runs = [[name] for name in SIMULATED]
-    runs += [["outliers"], ["dynamics"]]
+    runs += [["outliers"], ["tables"], ["dynamics"]]
     runs += [["smoothing_skill", DATA / file] for file in HOURLY_FILES if DATA.is_dir()]
     runs += [["area_mean"]] + [["rain"]] * DATA.is_dir()
     runs += [["vector_winds"]] * DATA.is_dir()
