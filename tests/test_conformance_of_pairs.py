@@ -130,4 +130,4 @@ def test_the_pair_is_found_among_other_variables(kind):
     with pytest.raises(ValueError, match="name them"):
         fit_of(kind, crowded.rename(u="a"))
     with pytest.raises(ValueError, match=r"does not apply.*It works with"):
-        fit_of(kind, crowded, covariates="t")
+        fit_of(kind, data, likelihood=xspde.Gamma())

@@ -127,6 +127,18 @@ def test_each_variable_keeps_its_own_units_and_noise():
         scaled.spde.predict(fit)
 
 
+def test_each_variable_has_its_own_coefficient_of_a_covariate():
+    truth, data, _ = problem(60, 2)
+    height = xr.DataArray(np.random.default_rng(1).uniform(0, 2000, 60), dims="site")
+    data = data.assign(a=data["a"] - 0.0065 * height, b=data["b"] + 0.002 * height)
+    data = data.assign_coords(height=height)
+    fit = data.spde.fit(model=Coupled(), covariates="height")
+    np.testing.assert_allclose(fit["beta_height"], [-0.0065, 0.002], atol=5e-4)
+    np.testing.assert_allclose(fit["intercept"], MEANS.ravel(), atol=2)
+    found = data.spde.predict(fit, at=data.coords.to_dataset().assign_coords(height=0 * height))
+    assert (rms(moments(found)[0] - truth) < 0.8).all()
+
+
 def test_a_constant_variable_leaves_the_other_fitted():
     truth, data, _ = problem(60, 1)
     data["b"][:] = 0

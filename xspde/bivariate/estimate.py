@@ -12,7 +12,7 @@ from xspde.inference import bfgs, newton
 from xspde.inference.linear_mean import Regression, Terms
 from xspde.inference.parameters import ParameterSpace, Values
 from xspde.inference.posterior import Posterior, posterior_around
-from xspde.inference.summaries import normal_summary, summarise
+from xspde.inference.summaries import normal_summary, point_summary, summarise
 from xspde.progress import advance
 from xspde.status import Status
 
@@ -22,6 +22,9 @@ Likelihood = Callable[[Values], Whitened]
 _FURTHEST = 14.0
 # Enough that the 95% interval of a derived quantity is within a twentieth of its sd.
 _DRAWS = 2000
+
+# Each coefficient of the mean is a row times those of the design, plus a shift.
+Coefficients = Mapping[str, tuple[Array, float]]
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,11 @@ def estimate(
     rough: Likelihood,
     fine: Likelihood,
     complete: Likelihood,
-    offsets: Mapping[str, float],
+    coefficients: Coefficients,
     derived: Mapping[str, Callable[[Mapping[str, Array]], Array]],
 ) -> Posterior:
     """The evidence is from the ``complete`` likelihood, under a density of 1 for the coefficients.
 
-    ``offsets`` names the mean's coefficients, and gives what was first taken from the data.
     ``derived`` are functions of the parameters to summarise too.
     """
     density = _Density(fine, space)
@@ -79,12 +81,11 @@ def estimate(
     except np.linalg.LinAlgError:
         return Posterior(Status.NOT_CONVERGED)
     rng, linear = np.random.default_rng(0), regression.linear(1.0)
-    sds = np.sqrt(linear.covariance.diagonal())
-    for (name, offset), centre, sd in zip(offsets.items(), linear.mean, sds, strict=True):
-        found.summaries[name] = normal_summary(offset + centre, sd)
+    for name, (row, shift) in coefficients.items():
+        centre, sd = row @ linear.mean + shift, math.sqrt(row @ linear.covariance @ row)
+        found.summaries[name] = normal_summary(centre, sd) if sd else point_summary(centre)
         if found.draws:  # the coefficients were integrated out, so they are drawn at the mode
-            shape = next(iter(found.draws.values())).shape
-            found.draws[name] = rng.normal(offset + centre, sd, shape)
+            found.draws[name] = rng.normal(centre, sd, next(iter(found.draws.values())).shape)
     draws = found.draws or _normal_draws(space, mode, steps, rng)
     for name, function in derived.items():
         draws[name] = function(draws)

@@ -29,7 +29,7 @@ class Whitened(NamedTuple):
 
 
 class Block(NamedTuple):
-    """``columns`` has the mean's and then each member's. The last ``own`` rows are the block's."""
+    """``columns`` are each member's in turn. The last ``own`` rows are the block's."""
 
     sites: Array
     seen: Array
@@ -39,26 +39,26 @@ class Block(NamedTuple):
 
 
 class Pool:
-    """``(members, sites, 2)`` values with NaN, whose mean has the ``(2, coefficients)`` design.
+    """``(members, sites, 2, columns)``: the mean's design, and last the data, NaN where missing.
 
     `complete` blocks hold every value. The `fitted` ones are as many as a search can afford, and
     the `rough` ones are few enough to find the way from a poor start.
     """
 
-    def __init__(self, sites: Array, values: Array, design: Array) -> None:
-        self._sites, self._design = sites, design
+    def __init__(self, sites: Array, columns: Array) -> None:
+        self._sites, self._width = sites, columns.shape[-1]
         alike: dict[bytes, list[Array]] = {}
-        for member in values:
-            if not np.isnan(member).all():
-                alike.setdefault(np.isnan(member).tobytes(), []).append(member)
-        groups = [np.stack(members, axis=-1) for members in alike.values()]
+        for member in columns:
+            if not (missing := np.isnan(member[..., -1])).all():
+                alike.setdefault(missing.tobytes(), []).append(member)
+        groups = [np.concatenate(members, axis=-1) for members in alike.values()]
         local = [self._local_blocks(group) for group in groups]
         self.complete = [block for blocks in local for block in blocks]
         # About 3,000 sites in all, and 400 or more for each pattern of gaps in a pool.
         most = max(128 // len(groups), 16)
         self.fitted = [block for blocks in local for block in _thinned(blocks, most)]
         self.rough = _thinned(self.fitted, 40)
-        seen = [~np.isnan(group[..., 0]) for group in groups]
+        seen = [~np.isnan(group[..., -1]) for group in groups]
         if sum(float(own.sum()) ** 3 for own in seen) <= _MOST_EXACT**3:
             self.complete = self.fitted = [
                 self._block(group, np.empty(0, int), np.flatnonzero(own.any(axis=1)), 0)
@@ -66,27 +66,23 @@ class Pool:
             ]
 
     def whitened(self, blocks: Sequence[Block], covariance: Covariance) -> Whitened:
-        count, log_sds, columns = self._design.shape[1], [], []
+        log_sds, columns = [], []
         for block in blocks:
             root = cholesky(covariance, block.sites, block.seen)
-            white = whiten(root, block.columns)[-block.own :]
-            log_sd, members = np.log(root.diagonal()[-block.own :]), white.shape[1] - count
-            if members > 1:
-                design = np.tile(white[:, :count], (members, 1))
-                white = np.column_stack([design, white[:, count:].T.ravel()])
-            log_sds += [log_sd] * members
+            white = whiten(root, block.columns)[-block.own :].reshape(-1, self._width)
+            log_sds.append(np.log(root.diagonal()[-block.own :]).repeat(len(white) // block.own))
             columns.append(white)
         return Whitened(np.concatenate(log_sds), np.concatenate(columns))
 
     def _block(self, group: Array, given: Array, own: Array, level: int) -> Block:
         chosen = np.concatenate([given, own])
-        seen = ~np.isnan(group[chosen, :, 0])
-        columns = np.hstack([self._design[seen.nonzero()[1]], group[chosen][seen]])
+        seen = ~np.isnan(group[chosen, :, -1])
+        columns = np.asfortranarray(group[chosen][seen])
         count = int(seen[given.size :].sum())
-        return Block(self._sites[chosen], seen, np.asfortranarray(columns), count, level)
+        return Block(self._sites[chosen], seen, columns, count, level)
 
     def _local_blocks(self, group: Array) -> list[Block]:
-        positions, seen = self._sites[:, :3], ~np.isnan(group[..., 0])
+        positions, seen = self._sites[:, :3], ~np.isnan(group[..., -1])
         order, blocks, start = coarse_to_fine(positions, seen), [], 0
         is_done = np.zeros(len(seen), dtype=bool)
         for level, end in enumerate(level_ends(order.size, 2 * _OWN)):

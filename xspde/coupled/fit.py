@@ -13,55 +13,64 @@ from xspde.coupled.covariance import PARTS, CoupledCovariance
 from xspde.inference.linear_mean import LinearMean
 from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
 from xspde.inference.posterior import Posterior
-from xspde.inference.summaries import point_summary
 from xspde.models.base import fixed
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_SMOOTHNESS
 from xspde.status import Status
 
 
-def fit(sites: Array, values: Array, stated: Stated, method: str) -> Posterior:
-    """``values`` are ``(members, sites, 2)``, with NaN where missing."""
-    stated, means, values = dict(stated), {}, without_polar_rows(sites, values)
-    intercepts = {part: stated.pop(f"{part}_intercept") for part in PARTS}
+def fit(
+    sites: Array, values: Array, covariates: Array, stated: Stated, betas: list[str], method: str
+) -> Posterior:
+    """``values`` are ``(members, sites, 2)``, with NaN where missing, and ``covariates`` are
+    ``(covariates, members, sites)``. Their coefficients are named ``betas``."""
+    stated, values = dict(stated), without_polar_rows(sites, values)
+    names = {part: [f"{part}_{name}" for name in ("intercept", *betas)] for part in PARTS}
+    intercepts = {part: stated[f"{part}_intercept"] for part in PARTS}
+    stated = {k: v for k, v in stated.items() if not any(k in own for own in names.values())}
+    means, known = {}, {}
     for part, own in zip(PARTS, np.moveaxis(values, -1, 0), strict=True):
-        own = own[~np.isnan(own)]
-        means[part] = LinearMean.of(own, np.empty((0, own.size)), fixed(intercepts[part]), spare=3)
-    if any(mean.status == Status.TOO_FEW_VALUES for mean in means.values()):
-        return Posterior(Status.TOO_FEW_VALUES)
-    offsets = {f"{part}_intercept": mean.offset for part, mean in means.items()}
-    values = values - list(offsets.values())
-    # A constant variable tells nothing of the other, which is then fitted alone.
-    constant = [part for part in PARTS if means[part].status == Status.CONSTANT]
-    for part in constant:
-        values[..., PARTS.index(part)] = np.nan
-        stated |= dict.fromkeys([f"{part}_sigma", f"{part}_noise_sd", "coupling"], 0.0)
-        stated |= dict.fromkeys([f"{part}_range", f"{part}_smoothness"], np.nan)
-    if len(constant) == 2:
-        return Posterior.exact(Status.CONSTANT, stated | offsets)  # type: ignore[arg-type]
+        data = own[~np.isnan(own)], covariates[:, ~np.isnan(own)]
+        mean = means[part] = LinearMean.of(*data, fixed(intercepts[part]), spare=3)
+        if mean.status == Status.CONSTANT:  # it tells nothing of the other, which is fitted alone
+            known |= dict(zip(names[part], mean.least_squares(*data), strict=True))
+            stated |= dict.fromkeys([f"{part}_sigma", f"{part}_noise_sd", "coupling"], 0.0)
+            stated |= dict.fromkeys([f"{part}_range", f"{part}_smoothness"], np.nan)
+            own[:] = np.nan
+        elif mean.status:
+            return Posterior(mean.status)
+    varying = {part: mean for part, mean in means.items() if not mean.status}
+    if not varying:
+        return Posterior.exact(Status.CONSTANT, stated | known)  # type: ignore[arg-type]
 
-    free = [part for part in PARTS if means[part].has_intercept and part not in constant]
-    pool = Pool(sites, values, np.eye(2)[:, [PARTS.index(part) for part in free]])
-    # A prior on an intercept counts as one more observation of it.
-    priors = {part: means[part].prior(intercepts[part], method) for part in free}
-    stated_priors = [(free.index(part), prior) for part, prior in priors.items() if prior]
-    log_sds = np.log([prior.sd for _, prior in stated_priors])
-    rows = [np.append(np.eye(len(free))[i], prior.mean) / prior.sd for i, prior in stated_priors]
+    # The design has the first variable's columns, and then the second's.
+    width = sum(mean.coefficient_count for mean in varying.values())
+    columns, coefficients, start = np.zeros((*values.shape, width + 1)), {}, 0
+    columns[..., -1] = values - [mean.offset for mean in means.values()]
+    prior_log_sds, prior_rows, flat = [], [], 0.0
+    for part, mean in varying.items():
+        place = np.eye(mean.coefficient_count, width, start)
+        design = mean.design(covariates.reshape(len(betas), values[..., 0].size))
+        columns[:, :, PARTS.index(part), :-1] = (design.T @ place).reshape(*values.shape[:2], width)
+        matrix, shift = mean.to_raw()
+        coefficients |= dict(zip(names[part], zip(matrix @ place, shift, strict=True), strict=True))
+        if prior := mean.prior(intercepts[part], method):  # it counts as one more observation
+            prior_log_sds.append(math.log(prior.sd))
+            prior_rows.append(np.append(prior.row @ place, prior.mean) / prior.sd)
+        flat += mean.log_flat_prior(prior is not None)
+        start += mean.coefficient_count
+    pool = Pool(sites, columns)
 
     def whitened(blocks: Sequence[Block], values: Values) -> Whitened:
-        white = pool.whitened(blocks, CoupledCovariance(values))
-        return Whitened(np.append(white.log_sds, log_sds), np.vstack([white.columns, *rows]))
+        log_sds, white = pool.whitened(blocks, CoupledCovariance(values))
+        return Whitened(np.append(log_sds, prior_log_sds), np.vstack([white, *prior_rows]))
 
     used = sites[~np.isnan(values).all(axis=(0, 2))]
     space = ParameterSpace(stated, _scales(means, extent(used)), method)
-    estimated = {f"{part}_intercept": means[part].offset for part in free}
     rough, fine, complete = (partial(whitened, b) for b in (pool.rough, pool.fitted, pool.complete))
-    derived = {} if constant else {"correlation": _correlation}
-    found = estimate(space, rough, fine, complete, estimated, derived)
-    if found.summaries:
-        found.summaries = {k: point_summary(v) for k, v in offsets.items()} | found.summaries
-    if method != "ml":
-        found.log_evidence += sum(means[p].log_flat_prior(priors[p] is not None) for p in free)
-    found.status = found.status or (Status.CONSTANT if constant else Status.OK)
+    coefficients |= {name: (np.zeros(width), value) for name, value in known.items()}
+    found = estimate(space, rough, fine, complete, coefficients, {"correlation": _correlation})
+    found.log_evidence += flat * (method != "ml")
+    found.status = found.status or (Status.CONSTANT if known else Status.OK)
     return found
 
 
@@ -78,4 +87,4 @@ def _scales(means: Mapping[str, LinearMean], size: float) -> dict[str, Scale]:
 
 def _correlation(values: Mapping[str, Array]) -> Array:
     shared = values["coupling"] * values["first_sigma"]
-    return shared / np.hypot(shared, values["second_sigma"])
+    return shared / np.hypot(shared, values["second_sigma"]).clip(1e-300)

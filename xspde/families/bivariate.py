@@ -27,7 +27,6 @@ class BivariateFamily(BlockFamily):
         "smooth": _NO_TIME,
         "filter": _NO_TIME,
         "mesh": "It needs no mesh. Leave it out.",
-        "covariates": "Subtract their effect first.",
     }
     components = 2
     joins_variables = True

@@ -27,6 +27,7 @@ _SHARE = ParameterInfo("share of the flow's variance that is rotational")
 
 
 class HelmholtzFamily(BivariateFamily):
+    cures: ClassVar = BivariateFamily.cures | {"covariates": "Subtract their effect first."}
     blank_names = ("u", "v")
     neutral: ClassVar = {"background_sigma": 0.0} | {f"{part}_smoothness": 3.0 for part in PARTS}
 

@@ -41,7 +41,7 @@ def fit(layout: Layout, values: Array, stated: Stated, method: str, curvature: f
         scales[f"{part}_range"] = Scale(extent(used) / 4, 1.5)
         scales[f"{part}_sigma"] = Scale(spread / 2**0.5, 2)
         scales[f"{part}_smoothness"] = Scale(3, 1.5, LEAST_SMOOTHNESS, MOST_SMOOTHNESS)
-    pool = Pool(sites, values, np.empty((2, 0)))
+    pool = Pool(sites, values[..., None])
 
     def whitened(blocks: Sequence[Block], values: Values) -> Whitened:
         return pool.whitened(blocks, HelmholtzCovariance(values, curvature))
