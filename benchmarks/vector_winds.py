@@ -46,22 +46,26 @@ def score(seen, hidden, model):
 
 
 def skill():
+    days = range(3)
     cases = {
-        "NCEP 500 hPa, globe": ncep(500),
-        "NCEP 500 hPa, 120..300 E, 20..70 N": pacific(ncep(500)),
-        "NCEP 250 hPa, there": pacific(ncep(250)),
-        "ERA5 10 m, Iberia": era5("iberia_3steps_oldcds"),
-        "ERA5 10 m, Guiana": era5("guiana_hourly_newcds"),
-        "ERA5 10 m, Antarctic coast": era5("antarctic_hourly_newcds"),
-        "ERA5 10 m, Mediterranean": era5("med_daily_oldcds"),
+        "NCEP 500 hPa, globe": [ncep(500, day) for day in days],
+        "NCEP 500 hPa, 120..300 E, 20..70 N": [pacific(ncep(500, day)) for day in days],
+        "NCEP 250 hPa, there": [pacific(ncep(250, day)) for day in days],
+        "ERA5 10 m, Iberia": [era5("iberia_3steps_oldcds")],
+        "ERA5 10 m, Guiana": [era5("guiana_hourly_newcds")],
+        "ERA5 10 m, Antarctic coast": [era5("antarctic_hourly_newcds")],
+        "ERA5 10 m, Mediterranean": [era5("med_daily_oldcds")],
     }
-    print("| Wind | Rotational share | RMSE over Matérn's | Coverage |")
-    for name, wind in cases.items():
-        seen, hidden = split(wind)
-        apart = score(seen, hidden, xspde.Matern(smoothness=None))[0]
-        rmse, coverage, fit = score(seen, hidden, xspde.Helmholtz())
-        share = fit["rotational_share"].values[0]
-        print(f"| {name} | {share:.2f} | {rmse / apart:.2f} | {coverage:.1%} |", flush=True)
+    print("| Wind | Rotational share | RMSE over Matérn's | Coverage, % |")
+    for name, winds in cases.items():
+        rows = []
+        for seed, wind in enumerate(winds):
+            seen, hidden = split(wind, seed)
+            apart = score(seen, hidden, xspde.Matern(smoothness=None))[0]
+            rmse, coverage, fit = score(seen, hidden, xspde.Helmholtz())
+            share = fit["rotational_share"].values[0]
+            rows.append([f"{share:.2f}", f"{rmse / apart:.2f}", f"{100 * coverage:.1f}"])
+        print("|", " | ".join([name, *map(", ".join, zip(*rows, strict=True))]), "|", flush=True)
 
 
 def coupling(repeats=10):

@@ -149,6 +149,12 @@ def test_a_constant_variable_leaves_the_other_fitted():
     assert rms(found["a"].values - truth[0]) < 0.5
 
 
+def test_a_trend_is_flagged_as_too_long_a_range():
+    data = problem(40, 1)[1]
+    with pytest.warns(xspde.XspdeWarning, match="range_beyond_domain"):
+        data.assign(a=data["a"] + 0.1 * data["x"]).spde.fit(model=Coupled())
+
+
 def test_a_wind_keeps_its_turning_around_a_pole():
     grid = xr.Dataset(coords={"lat": np.linspace(-90, 90, 10), "lon": np.arange(0, 360, 30.0)})
     wind = grid.spde.simulate(xspde.Helmholtz(9000, 5, 4, 9000, 1, 4), seed=0)[["u", "v"]]

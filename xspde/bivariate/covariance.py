@@ -11,7 +11,7 @@ from xspde.geometry.sites import Sites, embed
 
 # The share of a variable's variance that is added to its noise's. It is a hundred times the error
 # of the tabulated correlation, so that noise-free data still have a Cholesky factor.
-_JITTER = 1e-8
+JITTER = 1e-8
 
 
 class Covariance(Protocol):
@@ -64,7 +64,7 @@ def _turned(columns: Array, angle: Array | float) -> Array:
 
 def noise_variances(noise_sds: Array, variances: Array) -> Array:
     """With the jitter. A component that does not vary at all may have any noise."""
-    total = np.square(noise_sds) + _JITTER * variances
+    total = np.square(noise_sds) + JITTER * variances
     return np.where(total > 0, total, 1.0)
 
 

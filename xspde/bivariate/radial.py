@@ -13,8 +13,8 @@ import numpy as np
 from xspde._compile import kernel
 from xspde._types import Array
 
-# The trapezoidal rule in log t is exact to rounding at this step.
-LOG_STEP = 0.25
+# The trapezoidal rule in log t is exact to rounding at this step, up to a smoothness of 20.
+LOG_STEP = 0.16
 _TIMES = np.exp(np.arange(-36, 5.1, LOG_STEP))
 # A cell of the table is the floats that share an exponent and four more bits. A quintic in each is
 # within 1e-10. Below the first cell q counts as zero, and beyond the last the correlation does.

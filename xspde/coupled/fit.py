@@ -13,6 +13,8 @@ from xspde.coupled.covariance import PARTS, CoupledCovariance
 from xspde.inference.linear_mean import LinearMean
 from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
 from xspde.inference.posterior import Posterior
+from xspde.inference.summaries import MEDIAN
+from xspde.matern.problem import MOST_DIAMETERS_PER_RANGE
 from xspde.models.base import fixed
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_SMOOTHNESS
 from xspde.status import Status
@@ -71,6 +73,10 @@ def fit(
     found = estimate(space, rough, fine, complete, coefficients, {"correlation": _correlation})
     found.log_evidence += flat * (method != "ml")
     found.status = found.status or (Status.CONSTANT if known else Status.OK)
+    # The second's own field may be too faint to have a range, and is none the worse for it.
+    if not found.status and "first_range" in space.names:
+        is_long = found.summaries["first_range"][MEDIAN] > MOST_DIAMETERS_PER_RANGE * extent(used)
+        found.status = Status.RANGE_BEYOND_DOMAIN if is_long else Status.OK
     return found
 
 

@@ -12,11 +12,12 @@ from scipy import fft, linalg
 from scipy.special import ive, sph_legendre_p_all
 
 from xspde._types import Array
+from xspde.bivariate.covariance import JITTER
 from xspde.bivariate.likelihood import Whitened
 from xspde.bivariate.radial import LOG_STEP, gamma_weights
 from xspde.bivariate.zonal import Circles
 from xspde.geometry.sites import EARTH_RADIUS_KM
-from xspde.helmholtz.covariance import PARTS, HelmholtzCovariance, Potential
+from xspde.helmholtz.covariance import PARTS, Potential
 
 # The tables grow as the cube of the degree, and take 50 MB for a one-degree grid.
 _HIGHEST_DEGREE = 128
@@ -53,21 +54,30 @@ class GlobeLikelihood:
             squares = np.square(wind.real @ matrix.T) + np.square(wind.imag @ matrix.T)
             power[:, degrees] += repeats * squares.mean(axis=0).reshape(2, -1)
             noise[:, degrees] += repeats * np.square(matrix).sum(axis=1).reshape(2, -1) / count
+        # The cells beside a pole are so narrow that their short zonal waves are noise alone.
+        polar = rows[np.argsort(circles.latitudes[rows])[[0, -1]]]
+        short = fft.fft(values[:, circles.index[polar]], axis=2, norm="ortho")
+        short = short[:, :, count // 4 : count - count // 4]
+        self._least_noise = JITTER * np.nanmean(values**2)
+        self._polar_power, self._polar_count = np.mean(np.abs(short) ** 2), short.size
         self._modes = 2 * np.arange(1, self._top + 1) + 1
         self._power, self._noise = power[:, 1:] / self._modes, noise[:, 1:] / self._modes
         octaves = np.minimum(_LOWEST_OCTAVE / np.arange(1, self._top + 1), 1) ** 2
         self._weights = len(values) * self._modes * octaves
 
     def __call__(self, values: Mapping[str, float]) -> Whitened:
-        """One entry for each degree of each potential, which stands for all its orders."""
+        """One entry for each degree of each potential, for all its orders, and one for noise."""
         spectra = np.array([_spectrum(Potential.of(values, part), self._top) for part in PARTS])
         total = sum(values[f"{part}_sigma"] ** 2 for part in PARTS)
         # What the harmonics do not resolve is aliased among them, much as noise is.
         unresolved = max(total - (spectra @ self._modes).sum() / (8 * np.pi), 0)
         spectra[0, 0] += 8 * np.pi / 3 * values["background_sigma"] ** 2
-        spectra += self._noise * (HelmholtzCovariance(values, 0).noise[0] + unresolved)
-        white = np.sqrt(self._weights * self._power / spectra)
-        return Whitened((self._weights * np.log(spectra) / 2).ravel(), white.reshape(-1, 1))
+        spectra += self._noise * (values["noise_sd"] ** 2 + self._least_noise + unresolved)
+        variances = np.append(spectra, values["noise_sd"] ** 2 + self._least_noise)
+        power = np.append(self._power, self._polar_power)
+        weights = np.concatenate([self._weights, self._weights, [self._polar_count]])
+        white = np.sqrt(weights * power / variances)
+        return Whitened(weights * np.log(variances) / 2, white[:, None])
 
 
 def _spectrum(potential: Potential, top: int) -> Array:

@@ -6,7 +6,7 @@ from typing import ClassVar
 from xspde.models.base import Model, Parameter, ParameterInfo
 
 # At a smoothness of 2 the vorticity has no finite variance.
-LEAST_SMOOTHNESS, MOST_SMOOTHNESS = 2.05, 8.0
+LEAST_SMOOTHNESS, MOST_SMOOTHNESS = 2.05, 20.0
 
 
 def _potential(part: str, name: str) -> dict[str, ParameterInfo]:
@@ -39,7 +39,7 @@ class Helmholtz(Model):
         The standard deviation that each potential gives to u and to v, in their units. With 0 that
         part is left out, so ``divergent_sigma=0`` is a flow without divergence.
     rotational_smoothness, divergent_smoothness
-        Of each potential, from 2.05 to 8. The wind's own smoothness is 1 less.
+        Of each potential, from 2.05 to 20. The wind's own smoothness is 1 less.
     background_sigma
         The size of each component of the mean flow, which is uniform on a plane and a rigid
         rotation on the sphere. Each slice has its own. With 0 there is none.
