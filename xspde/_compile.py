@@ -1,9 +1,17 @@
 """The one way in which kernels are compiled: cached on disk, and free of the GIL."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import is_jitted
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
@@ -11,8 +19,69 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder, as in some containers
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
+    # There may be no writable cache folder, as in some containers.
+    with contextlib.suppress(OSError, RuntimeError):
+        for path in (__file__, function.__code__.co_filename):
+            _file_digest(path)  # now, since an upgrade may replace it under a running session
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+class _Cache(FunctionCache):
+    """numba's own cache watches only a kernel's file, and fails the call if it cannot write."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            # In the files' names: after a failed write, a new index must not lead to old code.
+            stamp = _stamp(self._py_func)
+            name = f"{self._impl.filename_base}-{stamp}"
+            self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file, which is written anew
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+@functools.cache
+def _stamp(function: Any) -> str:
+    """A digest of what is compiled into a kernel: the kernels that it reaches, and constants."""
+    parts, reached, waiting = {_file_digest(__file__)}, {function}, [function]
+    while waiting:
+        own = waiting.pop()
+        parts.add(_file_digest(own.__code__.co_filename))
+        for name, value in _globals_used(own):
+            if is_jitted(value) and value.py_func not in reached:
+                reached.add(value.py_func)
+                waiting.append(value.py_func)
+            elif isinstance(value, int | float | str | tuple | np.generic | np.ndarray):
+                plain = value.tolist() if isinstance(value, np.ndarray) else value
+                parts.add(f"{own.__module__}.{name}={plain!r}")
+    return hashlib.sha256(repr(sorted(parts)).encode()).hexdigest()[:16]
+
+
+def _globals_used(function: Any) -> Iterator[tuple[str, Any]]:
+    """With the attributes that it takes from modules and enumerations, as in ``blas.gemm``."""
+    names = set(_names(function.__code__))
+    for name in names & set(function.__globals__):
+        value = function.__globals__[name]
+        yield name, value
+        if isinstance(value, ModuleType | type):
+            yield from ((f"{name}.{n}", getattr(value, n)) for n in names & set(vars(value)))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
