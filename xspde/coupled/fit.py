@@ -29,7 +29,8 @@ def fit(
     names = {part: [f"{part}_{name}" for name in ("intercept", *betas)] for part in PARTS}
     intercepts = {part: stated[f"{part}_intercept"] for part in PARTS}
     stated = {k: v for k, v in stated.items() if not any(k in own for own in names.values())}
-    means, known = {}, {}
+    means = {}
+    known: Values = {}
     for part, own in zip(PARTS, np.moveaxis(values, -1, 0), strict=True):
         data = own[~np.isnan(own)], covariates[:, ~np.isnan(own)]
         mean = means[part] = LinearMean.of(*data, fixed(intercepts[part]), spare=3)
@@ -46,7 +47,8 @@ def fit(
 
     # The design has the first variable's columns, and then the second's.
     width = sum(mean.coefficient_count for mean in varying.values())
-    columns, coefficients, start = np.zeros((*values.shape, width + 1)), {}, 0
+    columns, start = np.zeros((*values.shape, width + 1)), 0
+    coefficients: dict[str, tuple[Array, float]] = {}
     columns[..., -1] = values - [mean.offset for mean in means.values()]
     prior_log_sds, prior_rows, flat = [], [], 0.0
     for part, mean in varying.items():
