@@ -82,6 +82,11 @@ SAVED = {
     "offsets": TEXT.replace(",00:00", "T02:00+02:00")
     .replace(",13:30", " 08:30 -0500")
     .replace("date,", ""),
+    "dotted clock": EUROPEAN.replace(":", "."),
+    "merged cells": TEXT.replace("ge,2022-09-01", "ge,")
+    .replace("ge,2022-09-13", "ge,")
+    .replace("007,2022-09-01", "007,")
+    .replace("007,2022-09-13", "007,"),
     "position once": TEXT.replace("13:30,51.05,3.72", "13:30,,"),
     "copied row": TEXT + TEXT.splitlines()[1],
 }
@@ -143,6 +148,7 @@ def test_rounds_and_tracks(frame):
             "'1,234' in row 2.*decimal=",
             {"decimal": ","},
         ),
+        ("id;lat;lon;p\na;51;3;1.013\nb;52;4;998\n", "'1.013'.*decimal=", {"decimal": ","}),
         (TEXT.replace("lat,", "north,"), "lat=", {"lat": "NORTH"}),
         (TEXT.replace("-1.25", "(1.25)"), "brackets.*na_values=", {"na_values": "(1.25)"}),
         (TEXT.replace("18.8", "18,8"), "Line 2 .* more cells", None),

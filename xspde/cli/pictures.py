@@ -139,6 +139,7 @@ def _held_out(ax: Any, job: Job, scores: xr.Dataset) -> None:
     stride = int(np.ceil((observed.size / _MOST_POINTS) ** (1 / observed.ndim)))
     some = {dim: slice(None, None, stride) for dim in observed.dims}
     predicted = scores[job.names[0]].transpose(*observed.dims).isel(some).values.ravel()
-    ax.plot(observed.isel(some).values.ravel(), predicted, ".", markersize=3, alpha=0.5)
+    ax.plot(observed.isel(some).values.ravel(), predicted, ".", alpha=0.6)
+    ax.set_aspect("equal", adjustable="datalim")
     ax.axline((np.nanmean(predicted),) * 2, slope=1, color="black", linewidth=0.8)
     ax.set(xlabel=label(observed, 40), ylabel="Predicted from the other values")

@@ -78,9 +78,9 @@ def _usable(reports: Reports) -> Array:
     for what, is_lacking in lacks.items():
         if (lines := np.unique(reports.lines[is_lacking & is_usable])).size:
             problem = f"{lines.size} row(s) have no {what}, the first being row {lines[0]}"
-            # Many would rather mean merged cells, or dates in two spellings.
+            # Many would rather mean the wrong column, or dates in two spellings.
             if lines.size > max(2, np.unique(reports.lines).size / 10) or is_lacking.all():
-                raise ValueError(f"{problem}. Fill them in, or name the column with time=.")
+                raise ValueError(f"{problem}. Correct them, or choose with time= or station=.")
             warn(f"{problem}: they are left out.")
         is_usable &= ~is_lacking
     return np.flatnonzero(is_usable)

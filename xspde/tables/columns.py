@@ -59,6 +59,15 @@ class Column:
         row = np.flatnonzero(self.in_rows(is_meant, False))[0]
         return f"{tidy(self.cells[self.codes[row]])!r} in row {self.lines[row]} of {self.header!r}"
 
+    def filled_down(self) -> "Column":
+        """If each label is written once for a run of rows, as in merged cells, in all of them."""
+        filled = np.flatnonzero(self.codes >= 0)
+        is_merged = self.codes[0] >= 0 and filled.size <= 0.6 * self.codes.size
+        if not (is_merged and np.diff(self.codes[filled]).all()):
+            return self
+        runs = np.diff(filled, append=self.codes.size)
+        return replace(self, codes=np.repeat(self.codes[filled], runs))
+
     def select(self, rows: Array) -> "Column":
         codes, lines = self.codes[rows], self.lines[rows]
         is_used = np.bincount(codes + 1, minlength=self.cells.size + 1)[1:] > 0

@@ -67,7 +67,9 @@ def read_numbers(column: Column, decimal: str | None, table_marks: set[str]) -> 
     marks = {decimal} if decimal else _marks(column) or table_marks
     cells, values = column.cells, np.full(column.cells.size, np.nan)
     rest: Sequence[int] = range(cells.size)
-    if cells.dtype.kind != "O" or marks <= {"."}:
+    # Beside 998, and with nothing else to go by, 1.013 may well be over a thousand.
+    is_doubtful = not marks and any(re.fullmatch(r"[1-9]\d\d", text) for text in column.sample)
+    if cells.dtype.kind != "O" or (marks <= {"."} and not is_doubtful):
         values, rest = _at_once(cells)
     elif marks == {","} and all(isinstance(cell, str) and "." not in cell for cell in cells):
         values, rest = _at_once(np.array([c.replace(",", ".") for c in cells], dtype=object))

@@ -119,7 +119,7 @@ def read_reports(columns: list[Column], sites: list[Column] | None, stated: Stat
     if station is None and not table.located:
         reports, key = _column_for_each_station(table, times, places, stated)
     else:
-        labels = station and stations.station_labels(station)
+        labels = station and stations.station_labels(station.filled_down())
         reports = Reports(table.lines, times, labels, table.positions(), {})
         dated = [column for column in table.columns if _is_date(column.header)]
         if times is None and len(dated) > 1:

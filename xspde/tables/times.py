@@ -1,5 +1,6 @@
 """Finding the columns that give each row's time, and reading them."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,14 @@ from xspde.labels.conventions import listed
 from xspde.tables.columns import Column, column_named
 from xspde.tables.numbers import is_numeric
 
-_TIME_NAMES = (
-    r"(.*_)?(time|date|datetime|timestamp|datum|zeit|tijd|fecha|dato|yyyymm(dd(hh(mm)?)?)?)"
-    r"(_(utc|gmt|local|lst))?|valid|step|data|dag|day|jour|month|year"
+_ZONE = "(_(utc|gmt|local|lst))?"
+_DATE_NAMES = (
+    f"(time|date|datetime|timestamp|datum|zeit|tijd|fecha|dato|yyyymm(dd(hh(mm)?)?)?){_ZONE}"
 )
-_CLOCK_NAMES = r"(time|hours?|hr|hh|hhmm|tijd|uur|zeit|uhrzeit|stunde|heure|h?ora)(_utc|_gmt)?"
+# These are times if they hold dates, but may also be a weekday, a flag or a measured duration.
+_TIME_NAMES = f"(.*_)?{_DATE_NAMES}|valid|data|dag|day|jour|month|step"
+_HOUR_NAMES = f"(hours?|hr|hh|uur|stunde){_ZONE}"
+_CLOCK_NAMES = f"{_HOUR_NAMES}|(time|hhmm|tijd|zeit|uhrzeit|heure|h?ora){_ZONE}"
 _PARTS = {
     "year": "year|yr|yyyy|jaar|jahr|annee|an+o",
     "month": "month|mon?|mm|maand|monat|mois|mese?",
@@ -78,12 +82,14 @@ def _dates(
         return parts
     named = [c for c in columns if (is_stated or c.is_named(_TIME_NAMES)) and c.cells.size]
     for column in named:
-        if is_numeric(column) and (spelt := _dates_of_numbers(_numbers(column))) is not None:
+        is_possible = is_numeric(column) and not column.is_named("data|step")
+        if is_possible and (spelt := _dates_of_numbers(_numbers(column))) is not None:
             return column.in_rows(spelt, np.datetime64("NaT")), [column]
     for column in named:
-        if is_numeric(column) and not column.is_named("data"):
+        is_time = is_stated or column.is_named(_DATE_NAMES)
+        if is_numeric(column) and (is_time or column.is_named("step|day|month")):
             return column.in_rows(_numbers(column)), [column]
-        if not (is_numeric(column) or column.is_named("data") or _is_clock(column)):
+        if is_time and not _is_clock(column):
             raise ValueError(
                 f"{column.header!r} holds text such as {column.sample[0]!r}, which is not a date. "
                 "Write dates as 2024-01-31 12:00 +01:00, or name another column with time=."
@@ -103,7 +109,7 @@ def _read_dates(column: Column, dayfirst: bool | None) -> Array:
     times = column.cells
     if times.dtype.kind != "M":
         times = dates.read_dates([str(cell) for cell in times], dayfirst)
-    return column.in_rows(times.astype("M8[us]"), np.datetime64("NaT"))
+    return column.filled_down().in_rows(times.astype("M8[us]"), np.datetime64("NaT"))
 
 
 def _numbers(column: Column) -> Array:
@@ -168,7 +174,10 @@ def _clock(columns: Sequence[Column], is_stated: bool) -> tuple[Array, list[Colu
     if hour is None:
         return None
     hours = _numbers(hour)
-    if np.nanmax(hours) > 24:
+    is_dotted = all(re.fullmatch(r"\d\d?\.[0-5]\d", text) for text in hour.sample)
+    if is_dotted and not hour.is_named(_HOUR_NAMES) and np.nanmax(hours) >= 1:  # 12.30 for 12:30
+        hours = hours // 1 + hours % 1 * 100 / 60
+    elif np.nanmax(hours) > 24:
         hours = np.where(hours <= 2400, hours // 100 + hours % 100 / 60, np.nan)
     elif np.nanmax(hours) < 1:
         hours = hours * 24
