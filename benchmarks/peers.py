@@ -1,17 +1,22 @@
-"""xspde beside GPBoost and gstlearn on the same simulated data: CPU time, memory and error.
+"""xspde beside its rivals at their best settings: CPU time, memory and error.
 
-Usage: python benchmarks/peers.py [xspde] [gpboost] [gstlearn]
+Usage: python benchmarks/peers.py [problem ...]
 
-Each tool fits range, sigma, noise and intercept at smoothness 1, then predicts a mean and an sd on
-the whole grid. It runs on one thread in its own process, after a warm-up on other data.
+Each tool fits range, sigma, noise and intercept, then predicts a mean and an sd on the whole grid.
+The rivals use smoothness 1.5, whose covariance needs no Bessel function, and GPBoost ten
+neighbours. Each runs on one thread in its own process, after a warm-up on other data. The error is
+against the noise-free truth or, for ERA5, at a tenth of the cells in a run without them.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from measure import DATA, exact_fields, in_fresh_process, timed
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 
 def flatten(data):
@@ -19,10 +24,10 @@ def flatten(data):
     return np.column_stack([x, y]), data.values.ravel().astype(float)
 
 
-def xspde(data, grid):
-    import xspde  # noqa: F401
+def xspde(data, grid, smoothness=1.0):
+    from xspde import Matern
 
-    fit_time, fit = timed(data.spde.fit)
+    fit_time, fit = timed(lambda: data.spde.fit(model=Matern(smoothness=smoothness)))
     at = None if "x" in data.dims else grid
     predict_time, predicted = timed(lambda: data.spde.predict(fit, at=at))
     return fit_time, predict_time, predicted[data.name].values.ravel()
@@ -32,11 +37,11 @@ def gpboost(data, grid):
     import gpboost
 
     (points, values), targets = flatten(data), flatten(grid)[0]
+    points, values = points[~np.isnan(values)], values[~np.isnan(values)]
 
     def fit():
-        model = gpboost.GPModel(
-            gp_coords=points, cov_fct_shape=1.0, gp_approx="vecchia", num_parallel_threads=1
-        )
+        settings = {"gp_approx": "vecchia", "num_neighbors": 10, "num_parallel_threads": 1}
+        model = gpboost.GPModel(gp_coords=points, cov_fct_shape=1.5, **settings)
         return model.fit(y=values, X=np.ones((len(points), 1)))
 
     fit_time, model = timed(fit)
@@ -45,67 +50,89 @@ def gpboost(data, grid):
     return fit_time, predict_time, predicted["mu"]
 
 
-def gstlearn(data, grid):
-    import gstlearn as gl
+def dense(data, grid):
+    """Maximum likelihood by dense Cholesky factors, with the scale and the mean profiled out."""
+    (points, values), targets = flatten(data), flatten(grid)[0]
+    columns = np.column_stack([np.ones(values.size), values])
 
-    (points, values), steps = flatten(data), [float(grid[name][1] - grid[name][0]) for name in "xy"]
-    source = gl.Db.create()
-    source["x"], source["y"], source["z"] = *points.T, values - values.mean()
-    source.setLocators(["x", "y"], gl.ELoc.X)
-    source.setLocator("z", gl.ELoc.Z)
-    target = gl.DbGrid.create([grid.sizes["x"], grid.sizes["y"]], steps)
+    def correlation(distances, logs):
+        scaled = distances * (-np.sqrt(12) / np.exp(logs[0]))
+        return np.exp(scaled) * (1 - scaled)
 
-    def model(logs):
-        practical_range, sigma, noise_sd = np.exp(logs)
-        scale = practical_range / np.sqrt(8)
-        built = gl.Model.createFromParam(gl.ECov.MATERN, scale, sigma**2, 1.0, flagRange=False)
-        built.addCovFromParam(gl.ECov.NUGGET, 0.0, noise_sd**2)
-        return built
+    def factor(distances, logs):
+        matrix = correlation(distances, logs)
+        matrix.flat[:: values.size + 1] += np.exp(logs[1])
+        root = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        ones, white = solve_triangular(root, columns, lower=True, check_finite=False).T
+        mean = ones @ white / (ones @ ones)
+        return root, mean, np.mean((white - mean * ones) ** 2)
 
     def fit():
-        start = np.log([np.ptp(points) / 4, values.std(), values.std() / 4])
-        options = {"xatol": 0.03, "fatol": 0.1, "initial_simplex": start + 0.3 * np.eye(4, 3)}
-        return minimize(
-            lambda logs: -gl.logLikelihoodSPDE(source, model(logs), 1),
-            start,
-            method="Nelder-Mead",
-            options=options,
-        ).x
+        distances = cdist(points, points)
 
-    fit_time, logs = timed(fit)
-    predict_time, _ = timed(lambda: gl.krigingSPDE(source, target, model(logs), True, True, 1))
-    return fit_time, predict_time, np.ravel(target["*estim"]) + values.mean()
+        def cost(logs):
+            root, _, variance = factor(distances, logs)
+            return np.log(root.diagonal()).sum() + values.size / 2 * np.log(variance)
+
+        start = np.log([np.ptp(points) / 4, 0.1])
+        options = {"xatol": 0.05, "fatol": 0.05, "initial_simplex": start + 0.5 * np.eye(3, 2)}
+        logs = minimize(cost, start, method="Nelder-Mead", options=options).x
+        return logs, *factor(distances, logs)
+
+    def predict():
+        cross = correlation(cdist(targets, points), logs)
+        means = mean + cross @ cho_solve((root, True), values - mean, check_finite=False)
+        white = solve_triangular(root, cross.T, lower=True, overwrite_b=True, check_finite=False)
+        return means, np.sqrt(variance * (1 - np.einsum("ij,ij->j", white, white)))
+
+    fit_time, (logs, root, mean, variance) = timed(fit)
+    predict_time, (means, _) = timed(predict)
+    return fit_time, predict_time, means
+
+
+TOOLS = {"xspde": xspde, "xspde 1.5": partial(xspde, smoothness=1.5)}
+TOOLS |= {"gpboost": gpboost, "dense": dense}
+PROBLEMS = {
+    "points": ("xspde", "dense", "gpboost"),
+    "81x61": ("xspde", "gpboost"),
+    "240x81x61": ("xspde", "gpboost"),
+    "201x201": ("xspde", "gpboost"),
+    "era5": ("xspde 1.5", "gpboost"),
+}
 
 
 def problem(name, seed=0):
     """The data, and the truth on the grid to predict."""
-    rows, columns, count = {"201 x 201": (201, 201, 1), "240 of 81 x 61": (61, 81, 240)}.get(
+    rows, columns, count = {"201x201": (201, 201, 1), "240x81x61": (61, 81, 240)}.get(
         name, (61, 81, 1)
     )
     fields = exact_fields(count, rows, columns, seed).squeeze(drop=True)
     data = fields["noisy"]
-    if name == "500 points":
+    if name == "points":
         chosen = np.random.default_rng(seed).permutation(data.size)[:500]
         data = data.stack(point=["y", "x"]).reset_index("point").isel(point=chosen)
     return data, fields["truth"]
 
 
+def era5_slice():
+    """81 x 61 cells of a wind, with degrees as the coordinates of a plane."""
+    u10 = xr.load_dataset(DATA / "era5_iberia_3steps_oldcds.nc")["u10"].isel(time=0, drop=True)
+    u10 = u10.sel(longitude=slice(-15, 5), latitude=slice(45, 30))
+    plane = {"y": u10["latitude"].values * 1.0, "x": u10["longitude"].values * 1.0}
+    return xr.DataArray(u10.values, plane, name="u10")
+
+
 def run(tool, name):
-    work = globals()[tool]
-    if tool == "xspde":
-        work(*problem("500 points", 9))
-    small = exact_fields(1, 9, 11, 9).squeeze(drop=True)
-    work(small["noisy"], small["truth"])
-    if name == "Guiana":
-        data = xr.load_dataset(DATA / "era5_guiana_hourly_newcds.nc").rename(valid_time="time")
-        if tool == "xspde":
-            data = data.spde.assign_wind_speed().to_dataarray("component", "wind")
-            return *np.divide(work(data, None)[:2], 360), np.nan
-        data = data["u10"].isel(time=0).rename(longitude="x", latitude="y")
-        return *work(data, data)[:2], np.nan
+    work, small = TOOLS[tool], exact_fields(1, 12, 25, 9).squeeze(drop=True)
+    work(*(problem(name, 9) if name == "points" else (small["noisy"], small["truth"])))
+    if name == "era5":
+        data = era5_slice()
+        kept = np.random.default_rng(0).random(data.shape) > 0.1
+        errors = (work(data.where(kept), data)[2] - data.values.ravel())[~kept.ravel()]
+        return *work(data, data)[:2], np.sqrt(np.mean(errors**2))
     # Small problems are noisy, in time and in error, so they are averaged over distinct draws.
     rows = []
-    for seed in range(5 if name == "500 points" else 1):
+    for seed in range(5 if name == "points" else 1):
         data, truth = problem(name, seed)
         fit_time, predict_time, mean = work(data, truth)
         slices = data.sizes.get("time", 1)
@@ -113,28 +140,23 @@ def run(tool, name):
     return np.mean(rows, axis=0)
 
 
-def main(tools):
-    names = ["500 points", "81 x 61", "240 of 81 x 61", "201 x 201"] + ["Guiana"] * DATA.is_dir()
-    print(
-        "problem, per slice  tool       fit s  predict s  peak MB   RMSE  xspde is faster: fit, all"
-    )
+def main(names):
+    print("per slice  tool        fit s  predict s  peak MB   RMSE  xspde is faster: fit, all")
     results = {}
     for name in names:
-        for tool in tools:
-            if tool == "gstlearn" and name in ("201 x 201", "Guiana"):
-                continue
-            if name.startswith("240") and tool != "xspde":  # they take each slice by itself
-                results[name, tool] = results["81 x 61", tool]
-            else:
-                results[name, tool] = in_fresh_process(run, tool, name)
-            (fit, predict, error), peak = results[name, tool]
-            ours = results[name, tools[0]][0]
+        for tool in PROBLEMS[name]:
+            # A rival takes each slice by itself.
+            key = "81x61" if name == "240x81x61" and tool != "xspde" else name, tool
+            if key not in results:
+                results[key] = in_fresh_process(run, tool, key[0])
+            (fit, predict, error), peak = results[key]
+            ours = results[name, PROBLEMS[name][0]][0]
             print(
-                f"{name:19} {tool:8} {fit:7.3f} {predict:10.3f} {peak:8.0f} {error:6.3f}"
+                f"{name:10} {tool:9} {fit:7.3f} {predict:10.3f} {peak:8.0f} {error:6.3f}"
                 f" {fit / ours[0]:10.1f} {(fit + predict) / (ours[0] + ours[1]):8.1f}",
                 flush=True,
             )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["xspde", "gpboost", "gstlearn"])
+    main(sys.argv[1:] or [name for name in PROBLEMS if name != "era5" or DATA.is_dir()])

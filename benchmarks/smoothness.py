@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import xarray as xr
 from measure import DATA, exact_fields, in_fresh_process, timed
-from peers import gpboost
+from peers import era5_slice, gpboost
 
 import xspde
 
@@ -23,13 +23,10 @@ def fit_and_predict(data):
 
 def one_slice():
     slices = {"simulated": exact_fields(1, 61, 81)["noisy"].isel(time=0, drop=True)}
-    if (path := DATA / "era5_iberia_3steps_oldcds.nc").exists():
-        u10 = xr.load_dataset(path)["u10"].isel(time=0, drop=True)
-        u10 = u10.sel(longitude=slice(-15, 5), latitude=slice(45, 30))
-        plane = {"y": u10["latitude"].values * 1.0, "x": u10["longitude"].values * 1.0}
-        slices["ERA5 u10"] = xr.DataArray(u10.values, plane, name="u10")
+    if DATA.is_dir():
+        slices["ERA5 u10"] = era5_slice()
     fit_and_predict(slices["simulated"][:12, :12])  # loads the compiled kernels
-    print("| 81 x 61 slice | Smoothness | xspde, s | GPBoost at smoothness 1, s | Ratio |")
+    print("| 81 x 61 slice | Smoothness | xspde, s | GPBoost at smoothness 1.5, s | Ratio |")
     print("|---|---|---|---|---|")
     for name, data in slices.items():
         *times, smoothness, _ = fit_and_predict(data)

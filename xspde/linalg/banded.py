@@ -165,28 +165,18 @@ def banded_inverse(factor: Array) -> Array:
     return inverse
 
 
-@kernel
 def solve_tridiagonal(table: Array, a: Array, vectors: Array) -> None:
     """In place, for a diagonally dominant matrix, which need not be symmetric."""
-    rows = table.shape[0]
-    entries, upper = np.empty((3, a.size)), np.zeros((rows, a.size))
-    for row in range(rows):
-        _evaluate(table[row], a, entries)
-        lower, pivot, before = entries[0], entries[1], max(row - 1, 0)
-        for m in range(a.size):
-            pivot[m] = 1 / (pivot[m] - lower[m] * upper[before, m])
-            upper[row, m] = entries[2, m] * pivot[m]
-        for column in range(vectors.shape[0]):
-            for part in range(vectors.shape[2]):
-                out, done = vectors[column, row, part], vectors[column, before, part]
-                for m in range(a.size):
-                    out[m] = (out[m] - lower[m] * done[m]) * pivot[m]
-    for column in range(vectors.shape[0]):
-        for row in range(rows - 2, -1, -1):
-            for part in range(vectors.shape[2]):
-                out, done = vectors[column, row, part], vectors[column, row + 1, part]
-                for m in range(a.size):
-                    out[m] -= upper[row, m] * done[m]
+    lower, pivot, upper = (table @ a ** np.arange(table.shape[2])[:, None]).swapaxes(0, 1)
+    rows = vectors.swapaxes(0, 1)
+    for row in range(len(table)):
+        if row:
+            pivot[row] -= lower[row] * upper[row - 1]
+            rows[row] -= lower[row] * rows[row - 1]
+        upper[row] /= pivot[row]
+        rows[row] /= pivot[row]
+    for row in range(len(table) - 2, -1, -1):
+        rows[row] -= upper[row] * rows[row + 1]
 
 
 def band_table(polynomial: Sequence[sp.sparray], width: int) -> Array:

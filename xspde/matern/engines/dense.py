@@ -24,6 +24,8 @@ from xspde.matern.pair_covariance import correlation_spline, correlations
 # Where the sparse engine becomes the faster: for one set of points, for a network with outages,
 # and in points times targets.
 _MOST_POINTS, _MOST_STATIONS, _MOST_PAIRS = 800, 3000, 2e7
+# The same for one set of points squared, times the targets.
+_MOST_PRODUCTS = 6e8
 # An inverse for n stations costs as much as sparse factors for (n / this)² steps.
 _STATIONS_PER_ROOT_STEP = 250
 # With more missing than this share, a step's own factor is the cheaper.
@@ -67,7 +69,8 @@ class DenseSystem:
         stations, count = int(self.known.sum()), int(observed.sum())
         shares = weights is None and (1 - _MOST_MISSING) * stations <= count < stations
         shares &= slices > 1 + (stations / _STATIONS_PER_ROOT_STEP) ** 2
-        if count and (shares or stations <= _MOST_POINTS):
+        is_small = stations <= _MOST_POINTS and stations**2 * len(self.targets) <= _MOST_PRODUCTS
+        if count and (shares or is_small):
             return DenseEngine(self, observed, weights, shares, sparse)
         return None
 
@@ -115,9 +118,16 @@ class _AtRange:
 
     def factor(self, sites: Array, noise: Array | float) -> Array:
         """Of Sigma over the variance, at the ``sites`` that are true."""
-        matrix = correlations(self._spline, self.system.positions[sites]).T
+        if sites.all():
+            matrix = self._among_sites.copy().T
+        else:
+            matrix = correlations(self._spline, self.system.positions[sites]).T
         matrix[np.diag_indices(len(matrix))] += noise / self.variance + _JITTER
         return cholesky(matrix)
+
+    @cached_property
+    def _among_sites(self) -> Array:
+        return correlations(self._spline, self.system.positions)
 
     @cached_property
     def _to_targets(self) -> Array:

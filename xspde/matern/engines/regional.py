@@ -89,7 +89,7 @@ class RegionalEngine:
         for cosines, data in zip(self.system.cosines, self.system.to_cosines(columns), strict=True):
             projected, outer = np.zeros_like(data), data @ cosines.at_edge(1)[0]
             banded.add_product(self._transpose, cosines.a, data, projected)
-            banded.solve_tridiagonal(table, cosines.a, data[:, :, None])
+            banded.solve_tridiagonal(table, cosines.a, data)
             loaded.append(_Loaded(projected, data, outer))
         return columns, loaded
 

@@ -41,7 +41,6 @@ def lagrange_weights(nodes: Array, points: Array) -> Array:
     return weights
 
 
-@kernel
 def interpolate(u_nodes: Array, b_nodes: Array, table: Array, u: Array, b: Array) -> Array:
     """The statistics of ``table`` on the grid of ``u`` and ``b``.
 
@@ -50,31 +49,15 @@ def interpolate(u_nodes: Array, b_nodes: Array, table: Array, u: Array, b: Array
     """
     along_u = lagrange_weights(-np.exp(-u_nodes / 2), -np.exp(-u / 2))
     along_b = lagrange_weights(np.log(np.cosh(b_nodes)), np.log(np.cosh(b)))
-    statistics = np.zeros((u.size, b.size, table.shape[2]))
-    row = np.empty(table.shape[1:])
-    for i in range(u.size):
-        row[:] = 0.0
-        for node in range(u_nodes.size):
-            if along_u[i, node] != 0:
-                for other in range(b_nodes.size):
-                    for c in range(table.shape[2]):
-                        row[other, c] += along_u[i, node] * table[node, other, c]
-        for j in range(b.size):
-            for other in range(b_nodes.size):
-                if along_b[j, other] != 0:
-                    for c in range(table.shape[2]):
-                        statistics[i, j, c] += along_b[j, other] * row[other, c]
-    return statistics
+    return along_b @ (along_u @ table.reshape(u_nodes.size, -1)).reshape(u.size, b_nodes.size, -1)
 
 
-@kernel
 def _centres(box: Array, axis: int, cells: int) -> Array:
     low, high = box[axis, 0], box[axis, 1]
     count = cells if high > low else 1
     return low + (np.arange(count) + 0.5) * ((high - low) / count)
 
 
-@kernel
 def _on_box(
     setting: Setting, u_nodes: Array, b_nodes: Array, table: Array, box: Array, cells: tuple
 ) -> tuple[Array, Array]:
@@ -83,42 +66,33 @@ def _on_box(
     return density.log_density(setting, u, b, _centres(box, 2, cells[2]), statistics), statistics
 
 
-@kernel
-def _extent(log_density: Array, depth: float) -> Array:
+def _extent(log_density: Array, depth: float) -> list[tuple[int, int]]:
     """The first and last cell on each axis that is within ``depth`` of the peak."""
-    level = log_density.max() - depth
-    extent = np.empty((3, 2), dtype=np.int64)
-    extent[:, 0], extent[:, 1] = log_density.size, -1
-    for i in range(log_density.shape[0]):
-        for j in range(log_density.shape[1]):
-            for k in range(log_density.shape[2]):
-                if log_density[i, j, k] >= level:
-                    for axis, cell in enumerate((i, j, k)):
-                        extent[axis, 0] = min(extent[axis, 0], cell)
-                        extent[axis, 1] = max(extent[axis, 1], cell)
-    return extent
+    is_high = log_density >= log_density.max() - depth
+    columns = is_high.any(axis=2)
+    along = columns.any(axis=1), columns.any(axis=0), is_high.any(axis=(0, 1))
+    return [(int(own.argmax()), own.size - 1 - int(own[::-1].argmax())) for own in along]
 
 
-@kernel
 def _refit_box(
     box: Array, limits: Array, log_density: Array, depth: float, may_shrink: bool
 ) -> bool:
     """Shrink or grow ``box`` towards the high density, and tell if it hardly had to change."""
     extent, settled = _extent(log_density, depth), True
     for axis in range(3):
-        low, width, cells = box[axis, 0], box[axis, 1] - box[axis, 0], log_density.shape[axis]
-        first, last = extent[axis, 0], extent[axis, 1]
+        (low, high), cells = box[axis].tolist(), log_density.shape[axis]
+        width = high - low
+        first, last = extent[axis]
         below = low - width / 2 if first == 0 else low + (first - 0.75) * width / cells
         above = low + 1.5 * width if last == cells - 1 else low + (last + 1.75) * width / cells
         below, above = max(below, limits[axis, 0]), min(above, limits[axis, 1])
         if not may_shrink:
-            below, above = min(below, low), max(above, box[axis, 1])
-        settled &= below >= low and above <= box[axis, 1] and above - below >= 0.6 * width
+            below, above = min(below, low), max(above, high)
+        settled &= below >= low and above <= high and above - below >= 0.6 * width
         box[axis, 0], box[axis, 1] = below, above
     return settled
 
 
-@kernel
 def grid(
     setting: Setting, u_nodes: Array, b_nodes: Array, table: Array, b_low: float
 ) -> tuple[bool, Array, Array, Array, Array, Array]:
@@ -148,8 +122,8 @@ def grid(
     extent = _extent(log_density, _TOO_SMALL)
     overflows = np.zeros((2, 2), dtype=np.bool_)
     for axis in range(2):
-        overflows[axis, 0] = extent[axis, 0] == 0 and box[axis, 0] == limits[axis, 0]
-        at_end = extent[axis, 1] == log_density.shape[axis] - 1
+        overflows[axis, 0] = extent[axis][0] == 0 and box[axis, 0] == limits[axis, 0]
+        at_end = extent[axis][1] == log_density.shape[axis] - 1
         overflows[axis, 1] = at_end and box[axis, 1] == limits[axis, 1]
 
     near = box.copy()
@@ -168,7 +142,6 @@ def grid(
     )
 
 
-@kernel
 def log_integral(box: Array, log_density: Array) -> float:
     top = log_density.max()
     total = top + math.log(np.exp(log_density - top).sum())

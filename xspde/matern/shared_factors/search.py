@@ -118,7 +118,7 @@ def walk_together(
                 known[fit].clear()
                 continue
             missing[fit] = len(wanted)
-            for node in wanted:
+            for node in sorted(wanted):  # type: ignore[type-var]
                 waiting[node].append(fit)
         ready = []
         if waiting:
