@@ -6,7 +6,7 @@ from pathlib import Path
 
 from measure import DATA
 
-SIMULATED = ("peers", "scaling", "cholesky", "spectral", "random_walk", "smoothness")
+SIMULATED = ("peers", "cliffs", "scaling", "cholesky", "spectral", "random_walk", "smoothness")
 HOURLY_FILES = ("era5_guiana_hourly_newcds.nc", "era5_antarctic_hourly_newcds.nc")
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """How numerics tell that work goes on, which moves the bar and lets Ctrl-C stop other threads."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -37,10 +38,24 @@ def uncounted() -> AbstractContextManager[Listener]:
 
 @contextmanager
 def progress_bar(total: int, description: str, unit: str = "slice") -> Iterator[Listener]:
-    """A tqdm bar that appears only once the work has proved to be long."""
+    """A tqdm bar that appears only once the work has proved to be long. Beside the count, it tells
+    of compiling, or else of the steps taken, which move within a single slice."""
+    from numba.core import event
     from tqdm import tqdm
 
     timing = {"delay": _DELAY_SECONDS, "mininterval": 1.0, "miniters": 0, "smoothing": 0}
     bar = tqdm(total=total, desc=description, unit=unit, leave=False, **timing)
-    with bar, _listening(bar.update) as listener:
+    steps = itertools.count(1)
+
+    def tell(count: int, note: str = "") -> None:
+        bar.set_postfix_str(note or f"step {next(steps)}", refresh=False)
+        bar.update(count)
+
+    class Compiling(event.Listener):
+        def on_start(self, _: object) -> None:
+            tell(0, "compiling, once after an install")
+
+        on_end = on_start
+
+    with bar, event.install_listener("numba:compile", Compiling()), _listening(tell) as listener:
         yield listener
