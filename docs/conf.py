@@ -1,13 +1,60 @@
 """Sphinx configuration."""
 
+import os
+
+from sphinx_gallery.sorting import ExplicitOrder
+
+# Keep progress bars and the cluster's log out of the examples' output.
+os.environ["TQDM_DISABLE"] = "1"
+os.environ["DASK_LOGGING__DISTRIBUTED"] = "warning"
+
 project = "xspde"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+copyright = "the xspde developers"
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "examples"]
 html_theme = "furo"
 html_title = "xspde"
 default_role = "literal"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+GALLERY = [
+    "range_through_time",
+    "range_by_level",
+    "groupby",
+    "clouds",
+    "downscale",
+    "stations",
+    "outliers",
+    "rain",
+    "vorticity",
+    "hourly",
+    "series",
+    "area_mean",
+    "exceedance",
+    "compare_models",
+    "cluster",
+    "turbulence",
+]
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in GALLERY]),
+    "capture_repr": (),
+    "download_all_examples": False,
+    "min_reported_time": float("inf"),
+    "reset_modules": (),  # A reset makes Matplotlib forget the CF calendars.
+    "show_signature": False,
+    "write_computation_times": False,
+}
