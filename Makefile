@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs bench cholmod lowest
+.PHONY: demo test lint docs notebooks bench cholmod lowest
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m xspde --out xspde-output --overwrite
@@ -17,7 +17,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.has-dev
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	$(ONE_THREAD) $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# Stores each notebook with its outputs. The wind study reads ERA5 from the folder XSPDE_DATA.
+XSPDE_DATA ?= ../shared/data
+notebooks: $(VENV)/.has-dev
+	XSPDE_DATA="$(abspath $(XSPDE_DATA))" $(BIN)/python notebooks/refresh.py notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/run_all.py

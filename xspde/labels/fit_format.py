@@ -121,7 +121,10 @@ def build_fit(
         "statistic": _text("statistic", STATISTICS),
         "probability": xr.Variable("probability", PROBABILITIES),
     }
-    _refuse_clashes(looped | set(coords), {*own, *data, "recipe"})
+    taken = {*own, *data, "recipe"}
+    _refuse_clashes(looped, taken)
+    # An auxiliary label gives way, such as the "sigma" of a model's levels.
+    coords = {key: coord for key, coord in coords.items() if key not in taken}
     options = dict(recipe.options) | {
         "dims": {str(name): list(map(str, results[name]["status"].dims)) for name in names}
     }
