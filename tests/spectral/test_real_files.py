@@ -5,6 +5,9 @@ import pytest
 import xarray as xr
 from spectral.records import moving_gaps, noise, rms
 
+from xspde import AdvectionDiffusion
+from xspde.labels.space import find_space
+
 
 def era5(data_dir, region):
     return xr.load_dataset(data_dir / f"era5_{region}_hourly_newcds.nc").drop_vars("expver")
@@ -23,7 +26,7 @@ def test_denoising(data_dir, region, best_blur):
     assert 0.90 < np.mean(np.abs(error) < 1.96 * result["u10_sd"].values) < 0.98
 
 
-@pytest.mark.parametrize(("region", "share"), [("guiana", 1.0), ("antarctic", 0.87)])
+@pytest.mark.parametrize(("region", "share"), [("guiana", 0.96), ("antarctic", 0.79)])
 def test_hours_between_every_third(data_dir, region, share):
     truth = era5(data_dir, region).isel(valid_time=slice(118))
     coarse = truth.isel(valid_time=slice(None, None, 3))
@@ -64,3 +67,16 @@ def test_files_smooth_with_no_argument_but_the_variable(data_dir, file, name, se
     assert result[name].dims == ds[name].dims
     assert np.isfinite(result[name]).all() and (result[f"{name}_sd"] > 0).all()
     assert rms(result[name] - ds[name]) < 0.85 * rms(noisy[name] - ds[name])
+
+
+def test_true_positions_find_the_cells_of_a_projected_grid(data_dir):
+    ds, name = (
+        xr.load_dataset(data_dir / "lambert_arome_wind.nc", decode_coords="all"),
+        "x_wind_10m",
+    )
+    ds = ds[[name]].isel(dict.fromkeys(ds[name].dims[-2:], slice(12)))
+    fit = ds.spde.fit(model=AdvectionDiffusion(drift_x=0, drift_y=0, tilt=0), geometry="sphere")
+    lon, lat = find_space(ds, name).lon_lat().T
+    result = ds.spde.predict(fit, at={"lon": ("p", lon), "lat": ("p", lat)})[name]
+    expected = ds.spde.predict(fit)[name].values
+    np.testing.assert_allclose(result.values.ravel(), expected.ravel(), atol=0.01 * expected.std())

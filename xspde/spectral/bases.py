@@ -1,12 +1,16 @@
 """Orthogonal transforms between a grid and the modes that evolve independently on it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from scipy import fft
 
 from xspde._types import Array
+
+# Up to these lengths a matrix product beats the FFT, by whether their factors suit the FFT.
+_LONGEST_MATRIX = {True: 64, False: 256}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +101,7 @@ class Waves:
 
     def forward(self, fields: Array) -> Array:
         if self._cosine:
-            fields = fft.dctn(fields, axes=self._cosine, norm="ortho")
+            fields = _cosines(fields, self._cosine, is_inverse=False)
         if self._fourier:
             fields = fft.rfftn(fields, axes=self._fourier, norm="ortho")
         return np.ascontiguousarray(fields).reshape(len(fields), -1)
@@ -108,7 +112,7 @@ class Waves:
             lengths = [self.shape[axis - 1] for axis in self._fourier]
             fields = fft.irfftn(fields, lengths, axes=self._fourier, norm="ortho")
         if self._cosine:
-            fields = fft.idctn(fields, axes=self._cosine, norm="ortho")
+            fields = _cosines(fields, self._cosine, is_inverse=True)
         return fields
 
     def cell_variance(self, variances: Array) -> Array:
@@ -136,6 +140,26 @@ class Waves:
         for axis in self._cosine:
             table = fft.irfft(table, 2 * self.shape[axis - 1], axis=axis)
         return table
+
+
+def _cosines(fields: Array, axes: tuple[int, ...], is_inverse: bool) -> Array:
+    """The orthonormal cosine transform of (time, y, x) along ``axes``."""
+    for axis in axes:
+        n = fields.shape[axis]
+        if n > _LONGEST_MATRIX[fft.next_fast_len(n, real=True) == n]:
+            fields = (fft.idct if is_inverse else fft.dct)(fields, axis=axis, norm="ortho")
+            continue
+        matrix = _cosine_matrix(n).T if is_inverse else _cosine_matrix(n)
+        is_y = axis == 1
+        fields = (
+            matrix @ fields if is_y else (fields.reshape(-1, n) @ matrix.T).reshape(fields.shape)
+        )
+    return fields
+
+
+@lru_cache(maxsize=8)
+def _cosine_matrix(n: int) -> Array:
+    return fft.dct(np.eye(n), axis=0, norm="ortho")
 
 
 def _cycles(n: int, periodic: bool, halved: bool) -> Array:

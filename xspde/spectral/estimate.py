@@ -1,6 +1,6 @@
 """Estimating the parameters of `AdvectionDiffusion` from records of a field."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,8 @@ from xspde.status import Status
 _BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
+# A fill is rough, so a light preconditioner serves, and for several rounds. The first is roughest.
+_FIRST_NEIGHBOURS, _FILL_NEIGHBOURS, _REUSES = 8, 20, 4
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
 # Steps on which a choice between forms of the model is made.
 _TRIAL_STEPS = 48
@@ -94,13 +96,13 @@ class Estimator:
         plain = replace(self.setting, schedules={}, max_wavenumber=None)
         filled = [Filler(record, None).fill(start, plain) for record in self._records]
         fillers = [Filler(record, seed) for seed, record in enumerate(self._records)]
-        found = self._choose(filled, _LOOSE)
+        found = self._choose(filled, None)
         rounds = int(np.clip(np.log(_FILL_BIAS) / np.log(1 - self.share), 1, _MOST_FILLS))
         values = found.values
         for done in range(1, rounds + 1):
             filled = [filler.fill(values, self.setting) for filler in fillers]
             if done == (rounds + 1) // 2:
-                found = self._choose(filled, _TIGHT if done == rounds else _LOOSE)
+                found = self._choose(filled, _TIGHT if done == rounds else None)
                 values = found.values
                 continue
             found = self._fit(filled, found.stated, values, _TIGHT if done == rounds else _LOOSE)
@@ -112,11 +114,14 @@ class Estimator:
             )
         return found
 
-    def refine(self, start: Values) -> Estimate:
-        """For complete records, when a good start is known."""
+    def refine(self, start: Values, error: Callable[[Values], float]) -> Estimate:
+        """For complete records, from a good start. Order 1 must also have less ``error``."""
         stated = dict(self.problem.stated)
-        forms = [stated | {"order": order} for order in _orders(stated)]
-        return _better([self._fit(self._records, form, start, None) for form in forms])
+        fits = [
+            self._fit(self._records, stated | {"order": n}, start, None) for n in _orders(stated)
+        ]
+        best = _better(fits)
+        return best if best is fits[0] or error(best.values) < error(fits[0].values) else fits[0]
 
     def prefers_first_order(self) -> bool:
         """After an `estimate` of the second order."""
@@ -147,12 +152,15 @@ class Estimator:
             *(mode.x, covariance, float(self.share * total), mode.converged),
         )
 
-    def _choose(self, records: Sequence[Record], tolerance: float) -> Estimate:
+    def _choose(self, records: Sequence[Record], tolerance: float | None) -> Estimate:
+        """From scratch. Without a ``tolerance``, only the quick trial."""
         stated = dict(self.problem.stated)
         short = first_steps(records)
         self._trial = _better(
             [self._fit(short, stated | {"order": n}, None, None) for n in _orders(stated)]
         )
+        if tolerance is None:
+            return self._trial
         return self._fit(records, self._trial.stated, self._trial.values, tolerance)
 
     def _fit(
@@ -273,11 +281,12 @@ class Filler:
         model, trend = state_space_model(values, setting), record.trend(values)
         basis = setting.grid.padded_basis(model.symbol, record.times[:1])
         # A preconditioner costs more than a solve, and serves while the parameters change little.
-        is_fresh = basis.shape == self._shape and self._uses % 3 != 1
+        is_fresh = basis.shape == self._shape and self._uses % _REUSES != 0
         smoother = Smoother(
             *(basis, model, record.times, observed),
             exact_start=record.exact_start,
             preconditioner=self._preconditioner if is_fresh else None,
+            neighbours=_FIRST_NEIGHBOURS if self._key is None else _FILL_NEIGHBOURS,
         )
         self._preconditioner, self._shape = smoother.preconditioner, basis.shape
         self._uses += 1

@@ -51,12 +51,16 @@ class LocalDrift:
         self.anomalies -= (model.design(times)[:, None] @ self._maps)[:, 0]
 
     @cached_property
-    def flow(self) -> Flow:
-        """If ``causal``, that which follows each step is estimated from the steps up to it."""
+    def _denoised(self) -> Array:
+        """The anomalies after Wiener's filter, which takes each step on its own."""
         process = replace(self.model, mean=()).process(self.basis.modes, self.times[:1], np.ones(1))
         signal = process.table[0, 2]
-        denoised = self.anomalies * (signal / (signal + process.noise))
-        arguments = self.grid, self.basis, self.times, denoised, self._observed
+        return self.anomalies * (signal / (signal + process.noise))
+
+    @cached_property
+    def flow(self) -> Flow:
+        """If ``causal``, that which follows each step is estimated from the steps up to it."""
+        arguments = self.grid, self.basis, self.times, self._denoised, self._observed
         flow = estimate_flow(*arguments, self.causal)
         if not self.causal:
             return flow
@@ -89,13 +93,23 @@ class LocalDrift:
 
     def aligned(self, first: int, stop: int) -> Array:
         """The anomalies of a run of steps, each along the paths through the middle one's cells."""
-        fields, middle = self.basis.inverse(self.anomalies[first:stop]), (first + stop) // 2
+        fields, smooth = (
+            self.basis.inverse(a[first:stop]) for a in (self.anomalies, self._denoised)
+        )
+        noise, middle = fields - smooth, (first + stop) // 2
+        # Where noise is most of the difference between cells, the two cannot be told apart.
+        if 4 * self.model.noise_sd**2 > sum(np.diff(fields, axis=a).var() for a in (1, 2)) / 2:
+            smooth, noise = 0 * smooth, fields.copy()
         for steps in (range(middle + 1, stop), range(middle - 1, first - 1, -1)):
             positions, last = cell_positions(self.grid), middle
             for step in steps:
                 duration = self.times[step] - self.times[last]
                 positions, last = self.flow.follow(min(step, last), positions, duration), step
-                fields[step - first] = interpolate(fields[step - first][None], positions, self.grid)
+                # Interpolation would smooth the noise, so that is taken from the nearest cell.
+                pairs = (smooth, positions), (noise, positions.round())
+                fields[step - first] = sum(
+                    interpolate(a[[step - first]], at, self.grid) for a, at in pairs
+                )
         return fields
 
     @cached_property

@@ -1,6 +1,7 @@
 """The field at any times, given one window of steps and the values of all parameters."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.hindcast import hindcasts
 from xspde.spectral.local_drift import LocalDrift
 from xspde.spectral.smoother import Smoother
+from xspde.spectral.state_space import MeanTerm
 from xspde.spectral.transport import cell_positions
 
 # A fit with a local drift holds the factor by which held-out steps widen the sd between steps.
@@ -129,11 +131,14 @@ class Prediction:
 
     def _forecaster(self, times: Array, values: Array) -> Callable[[int, float], Array]:
         """Gaps are filled from the whole record, which is much quicker than from the past alone."""
+        # The intercept knows the future, so hindcasts get a level of their own, under a wide prior.
+        density = 100 * np.nanmean(values**2) * self._grid.sides.prod()
+        level = MeanTerm(lambda modes: density * (modes.squared == 0))
+        model = replace(self.model, mean=(*self.model.mean, level))
         if self._is_local:
-            filled = self._local.completed
-            return LocalDrift(self._grid, self.model, times, filled, causal=True).forecast
+            return LocalDrift(self._grid, model, times, self._local.completed, causal=True).forecast
         filled, basis = self.smoother.completed(self._residual)[self._seen], self.smoother.basis
-        past = Smoother(basis, self.model, times, np.ones(filled.shape, bool), causal=True)
+        past = Smoother(basis, model, times, np.ones(filled.shape, bool), causal=True)
         states = past.states(basis.forward(filled))
         return lambda step, time: self.smoother.crop(past.forecast(states[step], step, time))[0]
 

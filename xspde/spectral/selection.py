@@ -13,6 +13,7 @@ from xspde.inference.posterior import Posterior
 from xspde.inference.summaries import point_summary
 from xspde.models.advection import CHOICES
 from xspde.models.base import fixed
+from xspde.priors import Uniform
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.estimate import Estimator, Problem, first_steps, without_padding
 from xspde.spectral.grid import Grid
@@ -22,8 +23,8 @@ from xspde.spectral.prediction import WIDENING, interpolated
 from xspde.spectral.smoother import Smoother
 from xspde.status import Status
 
-# The parameters of the moving field, which are estimated again along a local drift.
-_MOVING = ("range", "sigma", "smoothness", "damping", "diffusion", "aspect", "order")
+# The parameters of the moving field and of the noise, which are estimated again along a drift.
+_MOVING = ("range", "sigma", "smoothness", "damping", "diffusion", "aspect", "order", "noise_sd")
 _AT_REST = {"drift_x": 0.0, "drift_y": 0.0}
 # Every fourth step is held out, so that most intervals remain to estimate a drift from. That is
 # repeated on other steps until there are enough to compare by.
@@ -64,9 +65,10 @@ def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool
             linear = trial.prefers_line(bool(local)) or (not local and found.sags)
     posterior = estimator.posterior(found, has_intervals)
     if local:
-        widening = trial.widening(
-            _refit_along_drift(posterior, complete, problem, found.values, has_intervals)
+        values = _refit_along_drift(
+            posterior, complete, problem, found.values, trial, has_intervals
         )
+        widening = trial.widening(values)
     for name, value in zip((*CHOICES, WIDENING), (local, linear, widening), strict=True):
         posterior.summaries[name] = point_summary(float(value))
     for name, summary in posterior.summaries.items() if posterior.draws else ():
@@ -127,15 +129,22 @@ class _HeldOut:
             return not _is_lower(own, self._line, _STRICT)
         return _is_lower(self._line, own, _LIKELY)
 
+    def error(self, values: Values) -> float:
+        """The local drift's mean squared error under other ``values``, summed over the steps."""
+        model, total = state_space_model(values, self._setting), 0.0
+        for drift, times, is_held, fields in self._folds:
+            squares = (drift.held_out(times[is_held], model) - fields[is_held]) ** 2
+            total += np.nanmean(squares, axis=(1, 2)).sum()
+        return total
+
     def widening(self, values: Values) -> float:
         """How many times its sd the local drift's error was, or 1 if it was no larger."""
         model, basis = state_space_model(values, self._setting), self._grid.basis()
-        found = expected = 0.0
-        for drift, times, is_held, fields in self._folds:
-            squares = (drift.held_out(times[is_held], model) - fields[is_held]) ** 2
-            found += np.sum(np.nanmean(squares, axis=(1, 2)) - model.noise_sd**2)
+        found, expected = self.error(values), 0.0
+        for _, times, is_held, _ in self._folds:
             variance = Smoother(basis, model, times, self._cells(~is_held)).variance()
             expected += variance[is_held].mean(axis=(1, 2)).sum()
+            found -= is_held.sum() * model.noise_sd**2
         return float(np.sqrt(found / expected)) if found > expected > 0 else 1.0
 
     def _cells(self, steps: Array) -> Array:
@@ -166,6 +175,7 @@ def _refit_along_drift(
     records: Sequence[Record],
     problem: Problem,
     values: Values,
+    trial: _HeldOut,
     has_intervals: bool,
 ) -> Values:
     """Give ``posterior`` the mean drift, and the moving field's parameters along its paths.
@@ -185,9 +195,13 @@ def _refit_along_drift(
         rest = values | rest | {"intercept": 0.0}
         rest = {name: value for name, value in rest.items() if not name.startswith("beta_")}
         stated = rest | {name: problem.stated[name] for name in _MOVING}
+        # At rest, small features that pass quickly count as noise, so that estimate is a limit.
+        if stated["noise_sd"] is None:
+            stated["noise_sd"] = Uniform(0, values["noise_sd"])
+            rest["noise_sd"] *= 0.9  # to start the search from inside
         # Carrying a field blurs its shortest waves, which must not decide the fit.
         estimator = Estimator([runs], replace(problem, stated=stated, multiscale=True))
-        found = estimator.refine(rest)
+        found = estimator.refine(rest, trial.error)
         if np.isfinite(found.mode.height):
             again = estimator.posterior(found, has_intervals)
             summaries |= {name: again.summaries[name] for name in _MOVING}

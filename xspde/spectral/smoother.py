@@ -24,13 +24,13 @@ _BLOCK_VALUES = 2**16
 # its own uncertainty, and padding, which acts through the edge alone, settles there almost at once.
 _SMALL_RUN = 50_000
 _EXACTING, _FOR_GAPS, _FOR_PADDING = CGOptions(1e-6), CGOptions(5e-3), CGOptions(1e-2, 14)
-_ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = CGOptions(0.1, 40), CGOptions(0.1, 3)
+_ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = CGOptions(0.15, 40), CGOptions(0.1, 3)
 # The variance cannot exceed the noise's, so at this share of it there is little for padding to add.
 _NEARLY_EXACT = 0.9
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
 _FILTER_VALUES, _LEAST_LAG = 4_000_000, 6
 _EXACT_VARIANCE_VALUES, _EXACT_VARIANCE_CELLS = 12_000_000, 2500
-_DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 6, 200
+_DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 1_500_000, 6, 200
 
 
 class Smoother:
@@ -50,8 +50,9 @@ class Smoother:
         causal: bool = False,
         exact_start: bool = False,
         preconditioner: VecchiaPreconditioner | None = None,
+        neighbours: int = NEIGHBOURS,
     ) -> None:
-        self._given = preconditioner
+        self._given, self._neighbours = preconditioner, neighbours
         self.basis, self.model, self.times, self.causal = basis, model, times, causal
         self.seen = np.asarray(observed.any(axis=(1, 2)))
         self._observed, self._exact_start = observed, exact_start
@@ -168,7 +169,7 @@ class Smoother:
     @cached_property
     def preconditioner(self) -> VecchiaPreconditioner:
         return self._given or VecchiaPreconditioner(
-            self.basis, self._process_on, self.missing, self.causal
+            self.basis, self._process_on, self.missing, self.causal, self._neighbours
         )
 
     @cached_property

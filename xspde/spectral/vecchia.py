@@ -14,16 +14,21 @@ from xspde._types import Array
 from xspde.spectral.bases import Basis, Modes, Waves
 from xspde.spectral.process import Process
 
+# The most neighbours of a cell. It has as many candidates in its own step and in each next to it.
+# Further steps do not help.
 NEIGHBOURS = 28
-# Cells to choose from in the cell's own step and in each next to it. Further steps do not help.
-_CANDIDATES = 28
 
 
 class VecchiaPreconditioner:
     """The regressions of the ``missing`` cells. If ``causal``, none looks at a later step."""
 
     def __init__(
-        self, basis: Basis, process_on: Callable[[Modes], Process], missing: Array, causal: bool
+        self,
+        basis: Basis,
+        process_on: Callable[[Modes], Process],
+        missing: Array,
+        causal: bool,
+        neighbours: int = NEIGHBOURS,
     ) -> None:
         self._step_size = missing[0].size
         patches = basis.flat_patches()
@@ -34,14 +39,20 @@ class VecchiaPreconditioner:
             wanted = missing & rows[:, None]
             if wanted.any():
                 process = process_on(waves.modes)
-                _plan(waves, process, missing, wanted, coarseness, causal, parts, pattern)
-        self._offsets, self._weights, self._variance = map(np.concatenate, zip(*parts, strict=True))
-        self._steps_back = -int(self._offsets.min()) // self._step_size + 1
+                _plan(
+                    waves, process, missing, wanted, coarseness, causal, neighbours, parts, pattern
+                )
         cells = np.flatnonzero(missing)
         step, place = np.divmod(cells, self._step_size)
         rank = -coarseness.ravel()[place]
         self._cells = cells[np.lexsort((rank, step) if causal else (step, rank))]
-        self._pattern = pattern.ravel()[self._cells]
+        # Regressions are stored in the order of their first use, which is much kinder to the cache.
+        used, first, self._pattern = np.unique(pattern.ravel()[self._cells], True, True)
+        order = np.argsort(first)
+        self._pattern = np.argsort(order)[self._pattern].astype(np.int32)
+        tables = (np.concatenate(part)[used[order]] for part in zip(*parts, strict=True))
+        self._offsets, self._weights, self._variance = tables
+        self._steps_back = -int(self._offsets.min()) // self._step_size + 1
         self._bounds = np.searchsorted(step, np.arange(len(missing) + 1))
 
     def cells(self, first: int, stop: int) -> Array:
@@ -86,6 +97,7 @@ def _plan(
     wanted: Array,
     coarseness: Array,
     causal: bool,
+    neighbours: int,
     parts: list[tuple[Array, Array, Array]],
     pattern: Array,
 ) -> None:
@@ -127,7 +139,9 @@ def _plan(
                 which[i, j] = which[j, i] = list(known).index(path)
         cells = np.argwhere(wanted[step])
         grid = (missing[near], coarseness, periodic, search)
-        fresh, *part = _select(cells, near - step, *grid, tables, which, peaks, causal, signature)
+        fresh, *part = _select(
+            cells, near - step, *grid, tables, which, peaks, causal, neighbours, signature
+        )
         parts.append((part[0], part[1], part[2]))
         latest[tuple(cells[fresh].T)] = total + np.arange(fresh.size)
         pattern[step][wanted[step]] = latest[wanted[step]]
@@ -157,9 +171,12 @@ def _offsets_by_distance(waves: Waves) -> Array:
 
 @kernel
 def _covariances(
-    out: Array, points: Array, count: int, to: int, tables: Array, which: Array, periodic: Array
+    out: Array, points: Array, count: int, to: int, tables: Array, which: Array, is_open: Array
 ) -> None:
-    """Between point ``to`` and each of the first ``count``. A point is (step, row, column)."""
+    """Between point ``to`` and each of the first ``count``. A point is (step, row, column).
+
+    An axis that is not open has mirror images.
+    """
     step, y, x = points[to, 0], points[to, 1], points[to, 2]
     for c in range(count):
         table = which[step, points[c, 0]]
@@ -167,11 +184,11 @@ def _covariances(
         dy, dx = sign * (y - points[c, 1]), sign * (x - points[c, 2])
         mirror_y, mirror_x = y + points[c, 1] + 1, x + points[c, 2] + 1
         total = tables[table, dy, dx]
-        if not periodic[0]:
+        if not is_open[0]:
             total += tables[table, mirror_y, dx]
-        if not periodic[1]:
+        if not is_open[1]:
             total += tables[table, dy, mirror_x]
-            if not periodic[0]:
+            if not is_open[0]:
                 total += tables[table, mirror_y, mirror_x]
         out[c] = total
 
@@ -185,6 +202,7 @@ def _gather(
     search: Array,
     shifts: Array,
     causal: bool,
+    neighbours: int,
 ) -> int:
     """List after point 0 the nearest cells that it may be regressed on, and count all."""
     own, y0, x0 = points[0, 0], points[0, 1], points[0, 2]
@@ -194,7 +212,7 @@ def _gather(
         step = (own + turn) % steps
         sign = 1 if step > own else -1
         yc, xc = y0 + sign * shifts[step, 0], x0 + sign * shifts[step, 1]
-        enough = count + _CANDIDATES
+        enough = count + neighbours
         for s in range(limit):
             y, x = yc + search[s, 0], xc + search[s, 1]
             if not 0 <= y < ny:
@@ -234,6 +252,7 @@ def _select(
     which: Array,
     peaks: Array,
     causal: bool,
+    neighbours: int,
     signature: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The cells whose candidates no longer hash to their ``signature``, with their neighbours as
@@ -241,18 +260,19 @@ def _select(
     _, ny, nx = missing.shape
     own = np.argmin(np.abs(lags))
     shifts = peaks[which[own]]
-    offsets = np.zeros((len(cells), NEIGHBOURS), np.int32)
-    weights = np.zeros((len(cells), NEIGHBOURS), np.float32)
+    offsets = np.zeros((len(cells), neighbours), np.int32)
+    weights = np.zeros((len(cells), neighbours), np.float32)
     variance = np.empty(len(cells))
-    most = 3 * _CANDIDATES + 1
+    most = 3 * neighbours + 1
     points, factor = np.empty((most, 3), np.intp), np.empty((NEIGHBOURS, most))
     shared, left = np.empty(most), np.empty(most)
     chosen, solved = np.empty(NEIGHBOURS, np.intp), np.empty(NEIGHBOURS)
+    is_open = periodic.copy()
     fresh, n = np.empty(len(cells), np.intp), 0
     for cell in range(len(cells)):
         y0, x0 = cells[cell, 0], cells[cell, 1]
         points[0, 0], points[0, 1], points[0, 2] = own, y0, x0
-        count = _gather(points, missing, coarseness, periodic, search, shifts, causal)
+        count = _gather(points, missing, coarseness, periodic, search, shifts, causal, neighbours)
         digest = np.uint64(count)
         for c in range(count):
             place = (points[c, 0] * ny + points[c, 1]) * nx + points[c, 2]
@@ -260,13 +280,22 @@ def _select(
         if digest == signature[y0, x0]:
             continue
         signature[y0, x0], fresh[n] = digest, cell
-        _covariances(shared, points, count, 0, tables, which, periodic)
-        for c in range(count):
-            _covariances(left[c:], points[c:], 1, 0, tables, which, periodic)
+        # Far from an edge, mirror images add only a smooth part, which hardly moves the weights.
+        for axis in range(2):
+            at = points[0, axis + 1]
+            spread = 0
+            for c in range(count):
+                spread = max(spread, abs(points[c, axis + 1] - at))
+            is_open[axis] = periodic[axis] or min(at, missing.shape[axis + 1] - 1 - at) > 2 * spread
+        _covariances(shared, points, count, 0, tables, which, is_open)
+        for c in range(count):  # The cycles' variance is the same at every step.
+            left[c] = shared[0]
+        for c in range(0 if is_open[0] and is_open[1] else count):
+            _covariances(left[c:], points[c:], 1, 0, tables, which, is_open)
         floor = 1e-12 * left[0]
         used = 0
         # A Cholesky factorisation that pivots on the candidate most informative about point 0.
-        while used < NEIGHBOURS:
+        while used < neighbours:
             best, gain = 0, 1e-5 * left[0]
             for c in range(1, count):
                 if left[c] > floor and shared[c] ** 2 > gain * left[c]:
@@ -274,7 +303,7 @@ def _select(
             if best == 0 or gain > left[0] - floor:
                 break
             column = factor[used]
-            _covariances(column, points, count, best, tables, which, periodic)
+            _covariances(column, points, count, best, tables, which, is_open)
             for k in range(used):
                 earlier, weight = factor[k], factor[k, best]
                 for c in range(count):
@@ -306,7 +335,7 @@ def _regress(
 ) -> None:
     for n in range(cells.size):
         cell, row, total = cells[n], pattern[n], added[n]
-        for k in range(NEIGHBOURS):
+        for k in range(offsets.shape[1]):
             total += weights[row, k] * work[np.uintp(cell + offsets[row, k])]
         work[cell] = total
 
@@ -318,5 +347,5 @@ def _regress_adjoint(
     for n in range(cells.size - 1, -1, -1):
         cell, row = cells[n], pattern[n]
         value = work[cell]
-        for k in range(NEIGHBOURS):
+        for k in range(offsets.shape[1]):
             work[np.uintp(cell + offsets[row, k])] += weights[row, k] * value
