@@ -12,6 +12,7 @@ from xspde.labels.fit_format import plain_coordinate
 _STALE = {
     *("ancillary_variables", "cell_measures", "grid_mapping", "quantization"),
     *("mesh", "location", "geometry", "flag_values", "flag_masks", "flag_meanings"),
+    "xspde_model",  # the one that smooth chose for the input
 }
 
 
