@@ -22,7 +22,7 @@ def entropy(seed: int | None) -> int:
 
 
 def slice_keys(
-    entropy: int, name: Hashable, loop: Mapping[Hashable, int], field: xr.DataArray | None = None
+    entropy: int, name: Hashable, loop: Mapping[Hashable, int], field: xr.DataArray
 ) -> xr.Variable:
     """The numbers, along `KEY`, that seed each slice of the variable ``name``.
 
@@ -30,7 +30,7 @@ def slice_keys(
     draws in another call too. Slices that these do not tell apart are counted.
     """
     codes = np.zeros(tuple(loop.values()), dtype=np.int64)
-    for key, coord in field.coords.items() if field is not None else ():
+    for key, coord in field.coords.items():
         variable = coord.variable
         is_time = cf.has_time_name(key) or cf.declares_time(variable)
         is_layer = variable.ndim == 0 and cf.has_layer_name(key) and key != "expver"
