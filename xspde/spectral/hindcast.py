@@ -56,14 +56,15 @@ def hindcasts(
 
     ``values`` are the (time, y, x) data. None if there are too few steps to try any.
     """
-    bands, span, rows = _bands(basis), float(np.ptp(times)), []
+    bands, span = _bands(basis), float(np.ptp(times))
+    rows: list[tuple[float, Array, float]] = []
     ahead, latest = 1, {}
     while 2 * ahead < times.size and not (rows and rows[-1][0] >= furthest):
         # The first steps give too poor a mean to stand for a forecast from the whole record.
         first, last = min(times.size // 4, times.size - 2 * ahead - 1), times.size - 1 - ahead
-        starts = np.unique(np.linspace(first, last, _STARTS).round().astype(int))
+        starts = np.unique(np.linspace(first, last, _STARTS).round()).astype(int)
         sums, count = np.zeros((3, len(_BANDS))), 0
-        for start in starts:
+        for start in starts.tolist():
             advance()
             if start not in latest:
                 latest[start] = forecast(start, times[start])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Prediction:
         exact_start: bool = False,
     ) -> None:
         self._grid, self._residual, self._wanted = setting.grid, residual, wanted
-        self._options = {"causal": causal, "exact_start": exact_start}
+        self._options: dict[str, Any] = {"causal": causal, "exact_start": exact_start}
         observed = ~np.isnan(residual)
         self._is_local = bool(values.get("local_drift")) and observed.any()
         if values.get("local_drift"):  # the fit holds the mean of the drift

@@ -43,7 +43,7 @@ _RUN_TRAVEL, _SHORTEST_RUN, _LONGEST_RUN = 0.1, 3, 12
 def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool) -> Posterior:
     """Every step of the ``records`` has data. Without intervals, only the mode is given."""
     stated, setting = dict(problem.stated), problem.setting
-    local, linear = (stated.pop(name, 0.0) for name in CHOICES)
+    local, linear = (fixed(stated.pop(name, 0.0)) for name in CHOICES)
     stated.pop(WIDENING, None)
     if local != 0:
         stated |= without_padding(setting.grid)
@@ -70,7 +70,7 @@ def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool
         )
         widening = trial.widening(values)
     for name, value in zip((*CHOICES, WIDENING), (local, linear, widening), strict=True):
-        posterior.summaries[name] = point_summary(float(value))
+        posterior.summaries[name] = point_summary(float(value or 0))
     for name, summary in posterior.summaries.items() if posterior.draws else ():
         posterior.draws.setdefault(name, np.full_like(posterior.draws["noise_sd"], summary[0]))
     return posterior

@@ -37,7 +37,7 @@ def cell_positions(grid: Grid) -> Array:
 
 
 def is_inside(positions: Array, grid: Grid, margin: float = 0.5) -> Array:
-    inside = np.isfinite(positions).all(axis=0)
+    inside = np.isfinite(positions[0]) & np.isfinite(positions[1])
     for along, n, periodic in zip(positions, grid.shape, grid.periodic, strict=True):
         inside &= periodic or (along >= -margin) & (along <= n - 1 + margin)
     return inside

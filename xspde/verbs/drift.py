@@ -1,5 +1,7 @@
 """`drift`."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -13,11 +15,12 @@ from xspde.verbs.condition import Conditioned, conditioned, row
 
 def drift(ds: xr.Dataset, fit: xr.Dataset, recipe: Recipe) -> xr.Dataset:
     family_of(recipe.model, "drift")
-    groups, found = [], {}
+    groups = []
+    found: dict[Hashable, xr.Variable] = {}
     for one in conditioned(ds, fit, recipe):
         groups.append(one)
-        rows = one.as_modelled()[0].run(Task("drift"))
-        found |= dict(zip(one.family.names, rows, strict=True))
+        own = one.as_modelled()[0].run(Task("drift"))
+        found |= dict(zip(one.family.names, own, strict=True))
     one = groups[0]
     if any(other.family.places.sizes != one.family.places.sizes for other in groups):
         raise ValueError(

@@ -64,7 +64,7 @@ class Placement:
     def _search(self, own: Sites, points: Array) -> Array:
         """From the nearest cell, by Gauss-Newton steps on the cells' Cartesian positions."""
         cells, wanted = embed(own.points(), own.manifold), embed(points, own.manifold)
-        known = np.isfinite(wanted).all(axis=1)
+        known = np.isfinite(wanted.sum(axis=1))
         wanted = np.where(known[:, None], wanted, cells[0])
         row, column = np.divmod(KDTree(cells).query(wanted)[1], self.columns.size)
         found = np.array([self.rows[row], self.columns[column]], float)
@@ -148,7 +148,7 @@ def _placement(sites: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Plac
     rows, ny, dy = _even(y, dims[0])
     widths = np.full(ny, dx)
     if on_sphere:
-        widths *= KM_PER_DEGREE * np.cos(np.radians(np.linspace(*y.values[[0, -1]], ny)))
+        widths *= KM_PER_DEGREE * np.cos(np.radians(np.linspace(y.values[0], y.values[-1], ny)))
         dy, dx = dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)).mean()
     grid = Grid((ny, nx), (dy, dx), (periodic, periodic or x.periodic))
     return Placement(grid, rows, columns, widths)
