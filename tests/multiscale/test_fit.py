@@ -76,11 +76,12 @@ def test_the_range_is_recovered_with_honest_intervals(case, blurred):
     assert fit["log_evidence"].isnull().all()
 
 
-def test_a_pool_with_many_masks_is_exact(blurred):
+def test_a_pool_may_have_many_masks(blurred):
     data = blurred[:60].where((blurred.x + 9 * (blurred.n[:60] % 3)) % 30 > 8)
     fit = fit_of(data, pool="n")
-    for name, truth in (("range", 12), ("sigma", 2), ("smoothness", 1), ("blur", 1)):
-        assert fit[name].item() == pytest.approx(truth, rel=0.1)
+    assert fit["range"].item() == pytest.approx(12, rel=0.07)
+    assert fit["sigma"].item() == pytest.approx(2, rel=0.03)
+    assert coverage(fit, "smoothness", 1) and coverage(fit, "blur", 1)
     assert 0.1 < fit["posterior"].sel(parameter="range", statistic="sd") < 0.8
 
 

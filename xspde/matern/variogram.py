@@ -12,7 +12,7 @@ from xspde.geometry.stretching import tensor
 from xspde.inference.parameters import Values
 from xspde.matern.mixture import Correlation
 
-_ANCHORS, _PAIRS_PER_BIN, _FEWEST_PAIRS, _BINS = 300, 4000, 20, 18
+_ANCHORS, _PAIRS_PER_BIN, _FEWEST_PAIRS, _BINS = 300, 4000, 30, 18
 _MOST_PARTNERS = 40_000
 
 

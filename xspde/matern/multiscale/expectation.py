@@ -68,7 +68,9 @@ class Expectation:
         waves = np.minimum(self._waves(_PEAK_RESPONSE / self._scales[1:]), FULL_WAVES)
         sharing = (self._scales[1:, None] == self._scales[1:]).sum(axis=1)
         band = self._grid.dimension * math.log(2) / LEVELS_PER_OCTAVE
-        # The variance over the whole domain stands for the octave that is longer than any level.
+        # The finest level stands for the whole octave down to the shortest wave, and the variance
+        # over the domain for the one above the coarsest level.
+        waves *= np.where(self._scales[1:] == self._scales[-1], LEVELS_PER_OCTAVE, 1)
         weights = band * np.append(LEVELS_PER_OCTAVE * FULL_WAVES, waves / sharing)
         return np.minimum(weights, self._counts)
 

@@ -9,7 +9,7 @@ from xspde._types import Array
 from xspde.geometry.axes import longitude_axis, ordered_axis
 from xspde.geometry.cloud import Cloud
 from xspde.geometry.meshing import is_lattice
-from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed, lon_lat
+from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed
 from xspde.geometry.sizing import KM_PER_DEGREE, diameter
 
 # The lower quartile of the distance to the nearest point over that to the second is 0.5 for random
@@ -83,22 +83,25 @@ class Grid:
         here = self.positions[cells][:, None]
         if self.manifold != "sphere":
             return here + np.stack([east, north, np.zeros_like(east)], axis=-1)
-        up, length = here / EARTH_RADIUS_KM, np.hypot(east, north)[..., None] / EARTH_RADIUS_KM
+        up = here[:, 0] / EARTH_RADIUS_KM
         to_east = np.cross([1e-12, 0.0, 1.0], up)
         to_east /= np.linalg.norm(to_east, axis=-1, keepdims=True)
-        along = east[..., None] * to_east + north[..., None] * np.cross(up, to_east)
-        return np.cos(length) * here + np.sin(length) / length * along
+        angles = np.sqrt(east**2 + north**2) / EARTH_RADIUS_KM
+        chord = np.sin(angles) / angles
+        local = np.stack([east * chord, north * chord, EARTH_RADIUS_KM * np.cos(angles)], axis=-1)
+        return local @ np.stack([to_east, np.cross(up, to_east), up], axis=1)
 
     def nearest(self, positions: Array) -> Array:
         """The cell at each position, on a rectilinear grid."""
         assert self.axes is not None
-        (x, y), points = self.axes, positions
+        (x, y), (first, second, third) = self.axes, np.moveaxis(positions, -1, 0)
         if self.manifold == "sphere":
-            points, west = lon_lat(positions), (x[0] + x[-1]) / 2 - 180
-            points[..., 0] = (points[..., 0] - west) % 360 + west
+            first = np.degrees(np.arctan2(second, first))
+            first -= 360 * np.rint((first - (x[0] + x[-1]) / 2) / 360)
+            second = np.degrees(np.arcsin((third / EARTH_RADIUS_KM).clip(-1, 1)))
         column, row = (
-            np.rint(np.interp(points[..., n], axis, np.arange(axis.size))).astype(np.intp)
-            for n, axis in enumerate((x, y))
+            np.rint(np.interp(values, axis, np.arange(axis.size))).astype(np.intp)
+            for values, axis in ((first, x), (second, y))
         )
         return row * x.size + column
 
