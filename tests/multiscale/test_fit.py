@@ -59,19 +59,19 @@ def test_expected_mean_squares_are_those_of_the_dense_covariance(stretch):
 
 
 @pytest.mark.parametrize("case", ["sharp", "blurred", "noisy", "masked"])
-def test_the_range_is_recovered_with_honest_intervals(case, blurred):
+def test_the_range_is_recovered_with_honest_intervals(case):
     rng = np.random.default_rng(1)
-    data = blurred if case == "blurred" else exact_draws(xspde.Matern(12, 2), 100)
+    data = exact_draws(xspde.Matern(16, 2, blur=float(case == "blurred")), 200, (60, 78))
     if case == "noisy":
         data = data + 0.5 * rng.standard_normal(data.shape)
     elif case == "masked":
-        data = data.where(np.kron(rng.random((8, 10)) > 0.4, np.ones((6, 6), dtype=bool)))
+        data = data.where(np.kron(rng.random((10, 13)) > 0.4, np.ones((6, 6), dtype=bool)))
     fit = fit_of(data)
-    assert fit["range"].median() == pytest.approx(12, rel=0.15)
+    assert fit["range"].median() == pytest.approx(16, rel=0.15)
     assert fit["sigma"].median() == pytest.approx(2, rel=0.07)
     assert fit["blur"].median() == pytest.approx(float(case == "blurred"), abs=0.3)
     assert fit["noise_sd"].median() == pytest.approx(0.5 * (case == "noisy"), abs=0.07)
-    assert 0.88 <= coverage(fit, "range", 12) <= 0.99
+    assert 0.88 <= coverage(fit, "range", 16) <= 0.99
     assert 0.88 <= coverage(fit, "intercept", 0) <= 0.99
     assert fit["log_evidence"].isnull().all()
 

@@ -47,9 +47,8 @@ class Expectation:
         self._scales, self._directions = np.array(levels).T
 
     def mean_squares(self, values: Mapping[str, Array]) -> Array:
-        columns = np.broadcast_arrays(
-            *(values.get(name, _NEUTRAL.get(name)) for name in _PARAMETERS)
-        )  # type: ignore[arg-type]
+        given = {**_NEUTRAL, **values}
+        columns = np.broadcast_arrays(*(np.asarray(given[name]) for name in _PARAMETERS))
         mixture, rows = self._mixture, np.stack(columns, axis=-1).reshape(-1, len(columns))
         found = _mean_squares(
             self._responses, self._bearings, mixture.log_times, mixture.log_peaks,

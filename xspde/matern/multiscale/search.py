@@ -246,7 +246,8 @@ def sandwich(match: Match, weights: Array, scatter: Array, precision: Array) -> 
     prior = np.eye(slopes.shape[2]) * precision[:, None]
     gain = np.linalg.solve(slopes.mT @ (half[:, None] * slopes) + prior, slopes.mT * half)
     left = np.eye(half.size) - slopes @ gain
-    by_chance = ((left @ scatter) * left).sum(axis=2) @ half
+    # With its few degrees of freedom, the misfit is twice its mean about one time in ten.
+    by_chance = 2 * ((left @ scatter) * left).sum(axis=2) @ half
     excess = (np.log(match.ratios) ** 2 @ half - by_chance) / ((left**2).sum(axis=2) @ half)
     scatter = scatter + np.eye(half.size) * excess.clip(0)[:, None, None]
     # Godambe's information, by way of a basis of the scores, since some may be all but zero.
