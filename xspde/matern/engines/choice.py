@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -33,14 +33,23 @@ class Engines:
         pattern_of: Callable[[MaternPrecision], Pattern] | None = None,
         floor: float | None = None,
     ) -> None:
-        self.obs_operator, self.precision, self._floor = obs_operator, obs_operator.precision, floor
+        self.obs_operator, self.precision = obs_operator, obs_operator.precision
         self.zonal = ZonalSystem.of(obs_operator)
         self._regional = RegionalSystem.of(obs_operator)
         self._dense = DenseSystem.of(obs_operator, predicts)
-        self._predicts, self._pattern_of = predicts, pattern_of
-        self._system: SparseSystem | None = None
         self._latest: tuple[Array, Engine] | None = None
-        self._lock = threading.Lock()
+        lock = threading.Lock()
+
+        @cache
+        def build() -> SparseSystem:
+            pattern = pattern_of(obs_operator.precision) if pattern_of else None
+            return SparseSystem(obs_operator, predicts, pattern, floor)
+
+        def system() -> SparseSystem:
+            with lock:
+                return build()
+
+        self._system = system  # An engine may keep it, and makes no cycle that holds memory.
 
     def choose(self, observed: Array, weights: Array | None = None, slices: int = 1) -> Engine:
         """The fastest that is exact for these ``(sites,)`` missing values and noise precisions,
@@ -56,10 +65,10 @@ class Engines:
             return WeightedEngine(self.system, observed, weights)
         latest = self._latest  # Slices and design points in a row mostly have the same gaps.
         if latest is None or not np.array_equal(latest[0], observed):
-            mask = observed.copy()
+            mask, system = observed.copy(), self._system
 
             def sparse() -> Engine:
-                return SparseEngine(self.system, mask)
+                return SparseEngine(system(), mask)
 
             engine = SeparableEngine.of(self.zonal, mask) or RegionalEngine.of(
                 self._regional, mask, sparse
@@ -69,8 +78,4 @@ class Engines:
 
     @property
     def system(self) -> SparseSystem:
-        with self._lock:
-            if self._system is None:
-                pattern = self._pattern_of(self.precision) if self._pattern_of else None
-                self._system = SparseSystem(self.obs_operator, self._predicts, pattern, self._floor)
-            return self._system
+        return self._system()
