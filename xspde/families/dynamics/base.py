@@ -64,7 +64,7 @@ class DynamicsFamily(BlockFamily):
         source = graphs.Source(self.given(data), steps, [(0, 1)])
         length = max(_RUN_VALUES // (count * self.space.sites.size), 1)
         for field in self.fields:
-            keys = slice_keys(entropy, field[0], loop, data[field[0]]).values
+            keys = slice_keys(entropy, field[0], loop, data[self.names[0]]).values
             arrays.append(graphs.map_chain(run, steps, length, keys, source))
         if all(variable.chunks is None for variable in data.variables.values()):
             arrays = list(graphs.compute(arrays, "simulate"))
