@@ -1,6 +1,7 @@
 """One small table, saved in many ways, always gives the same numbers."""
 
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,18 @@ SAVED = {
     .replace("ge,2022-09-13", "ge,")
     .replace("007,2022-09-01", "007,")
     .replace("007,2022-09-13", "007,"),
+    "month names in a column": dated("22,Sep,1", "22,Sep,13").replace("date", "yy,month,day"),
+    "minutes as mm": dated("2022,9,1", "2022,9,13")
+    .replace(":", ",")
+    .replace("date,time", "YYYY,MM,DD,hh,mm"),
+    "day of the year": dated("2022244", "2022256"),
+    "digits under any name": dated("20220901", "20220913")
+    .replace(",00:00", "0000")
+    .replace(",13:30", "1330")
+    .replace("date,time", "AAAAMMJJHHMN"),
+    "units in cells": re.sub(r"(?m)(\d)$", r"\1 °C", TEXT),
+    "header twice": TEXT.replace("Gent,2022-09-13", TEXT.splitlines()[0] + "\nGent,2022-09-13"),
+    "footer": TEXT + "Min,,,,,-1.25\nMax,,,,,1019.5\n\nSource: simulated\n",
     "position once": TEXT.replace("13:30,51.05,3.72", "13:30,,"),
     "copied row": TEXT + TEXT.splitlines()[1],
 }
@@ -130,6 +143,62 @@ def test_layouts(frame, read):
     check(read(by_time.to_csv(), name="temp"))
     melted = frame.assign(wind=3.0).melt(["station", "time", "lat", "lon"])
     check(open_table(melted))
+
+
+def test_open_document(frame, tmp_path):
+    pytest.importorskip("odf")
+    frame.to_excel(tmp_path / "a.ods", startrow=2, startcol=1, index=False)
+    check(open_table(tmp_path / "a.ods"))
+
+
+@pytest.mark.parametrize(
+    "header, row",
+    [
+        ("Latitude (°S),Long W", "33.5,70.75"),
+        ("lat_s,Longitude (deg W)", "33.5,-70.75"),
+        ("lat,NS,lon,EW", "33.5,S,70.75,W"),
+        ("lat_deg,lat_min,lon_deg,lon_min,lon_sec", "-33,30,-70,44,60"),
+        ("lat (N/S),lon (E/W)", "33.5\u00ba S,-70.75"),
+    ],
+)
+def test_south_and_west(read, header, row):
+    ds = read(f"station,{header},t\na,{row},1\n")
+    assert list(ds.data_vars) == ["t"]
+    np.testing.assert_allclose([ds["lat"].item(), ds["lon"].item()], [-33.5, -70.75])
+
+
+@pytest.mark.parametrize("cell", ["-99.90", '"-99,9"', "\u221299.9"])
+def test_a_code_for_missing_in_any_spelling(read, cell):
+    check(read(TEXT.replace("5.57,\n", f"5.57,{cell}\n"), na_values=np.array([-99.9, -9999])))
+
+
+@pytest.mark.parametrize(
+    "header, first, second, times",
+    [
+        ("date,t,t_time", "2024-01-01,1,14:30", "2024-01-02,2,11:00", ["2024-01-01", "2024-01-02"]),
+        ("date,t,hours", "2024-01-01,1,3", "2024-01-02,2,9", ["2024-01-01", "2024-01-02"]),
+        ("date,t,at", "2024-01-01,1,00:00", "2024-01-01,2,11:00", ["2024-01-01", "2024-01-01T11"]),
+        ("year,t,mm", "1998,1,6.5", "1999,2,3", ["1998", "1999"]),
+        ("year,t", "2023.0,1", "2023.5,2", ["2023", "2023-07-02T12"]),
+        ("date,t", "31/12/68,1", "01/01/69,2", ["1968-12-31", "1969-01-01"]),
+        ("date,t", "Jan-24,1", "Feb-24,2", ["2024-01", "2024-02"]),
+        ("date,00:00,06:00", "2024-01-01,1,2", "", ["2024-01-01", "2024-01-01T06"]),
+        ("year,Jan,Feb,Mar,Annual", "2024,1,2,3,6", "", ["2024-01", "2024-02", "2024-03"]),
+    ],
+)
+def test_which_columns_are_the_time(read, header, first, second, times):
+    rows = [f"{site},{row}" for row in (first, second) if row for site in ("a,3,50", "b,4,51")]
+    ds = read("\n".join([f"station,lon,lat,{header}", *rows]))
+    np.testing.assert_array_equal(ds["time"], np.array(times, dtype="M8[s]"))
+    np.testing.assert_array_equal(ds.get("t", ds.get("value"))[:, 0], np.arange(len(times)) + 1)
+
+
+def test_times_that_are_not_understood_are_not_passed_over(read):
+    with pytest.raises(ValueError, match="'01092022', which is not a date"):
+        read(dated("01092022", "13092022"))
+    with pytest.warns(XspdeWarning, match="no column was recognised as their time"):
+        read("id,lon,lat,run,t\na,3,50,1,5\nb,4,51,1,6\na,3,50,2,7\nb,4,51,2,8\n")
+    assert read_dates(["01.02.2024"], dayfirst=False)[0] == np.datetime64("2024-01-02")
 
 
 def test_rounds_and_tracks(frame):
@@ -186,6 +255,7 @@ def test_what_is_guessed_or_left_out_is_reported(read, content, message):
     [
         *("1995 03 18 11:45 UTC", "18.03.95 11:45", "Sat Mar 18 11:45:00 1995", "199503181145"),
         *("mardi 18 mars 1995 11h45", "March 18, 1995 11:45 a.m.", "1995-03-18_11:45:00"),
+        *("18.3.1995 11.45", "1995/03/18 11.45.00"),
         *("1995年3月18日 11:45", "18 März 1995, 12:45 CET", "11:45 18/3/1995", "19950318T114500Z"),
     ],
 )

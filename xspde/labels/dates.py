@@ -25,9 +25,12 @@ _CLOCK = re.compile(
 _ZONE_HOURS = {"cet": 1, "cest": 2}
 _OTHER_ZONE = re.compile(r"\b(?!sat|okt|oct|ott|out|set|mrt)[a-z]{1,3}[sd]?t$")
 _DIGITS = re.compile(r"(\d{4})(\d\d)(\d\d)[t _]?(\d\d)?(\d\d)?(\d\d)?z?")
+# A date and then an hour, alone or with dots as in 12.30.
+_BARE_CLOCK = re.compile(r"(\d+[./-]\d+[./-]\d+)[ t](\d\d?)(?:\.(\d\d))?(?:\.(\d\d))?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _DAY = 86400
+_ACCENTS = dict.fromkeys(range(0x300, 0x370))
 
 
 class DateOrderError(ValueError):
@@ -53,6 +56,18 @@ def read_clocks(texts: Sequence[str]) -> Array:
     return np.array([np.nan if date else clock for date, clock in map(_date_and_clock, texts)])
 
 
+def month_number(text: str) -> float:
+    """From 1 to 12 for a month's name, and NaN for anything else."""
+    months = _months(text.lower()) if re.fullmatch(r"[^\W\d_]{3,10}\.?", text) else []
+    return float(months[0]) if months else np.nan
+
+
+def full_year(year: int) -> int:
+    """A year of two digits is the latest that can have been observed or forecast."""
+    latest = datetime.date.today().year + 1
+    return year if year > 99 else latest - (latest - year) % 100
+
+
 def from_seconds(seconds: Array) -> Array:
     """The dates that lie ``seconds`` after the start of 1970, to the millisecond."""
     is_known = np.isfinite(seconds)
@@ -64,6 +79,8 @@ def _date_and_clock(text: str) -> tuple[str, float]:
     text = unicodedata.normalize("NFKC", text).strip().lower()
     if digits := _DIGITS.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*digits.groups("00"))
+    elif bare := _BARE_CLOCK.fullmatch(text):
+        text = "{} {}:{}:{}".format(*bare.groups("00"))
     if not (match := _CLOCK.search(text)):
         return text, np.nan
     date = f"{text[: match.start()].removesuffix('t')} {text[match.end() :]}".strip()
@@ -86,7 +103,8 @@ def _seconds(hour: str, minute: str | None, second: str | None, *rest: str | Non
 def _days(dates: list[str], dayfirst: bool | None) -> Array:
     """Days since 1970, in the one order that makes the most of them possible."""
     orders = {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy", "ymd")}[dayfirst]
-    readings = [np.array([_day(date, order) for date in dates], dtype=float) for order in orders]
+    dotted = "mdy" if dayfirst is False else "dmy"
+    readings = [np.array([_day(date, order, dotted) for date in dates]) for order in orders]
     counts = [np.isfinite(days).sum() for days in readings]
     best, *rivals = [days for days, n in zip(readings, counts, strict=True) if n == max(counts)]
     for rival in rivals if dayfirst is None else ():
@@ -95,14 +113,18 @@ def _days(dates: list[str], dayfirst: bool | None) -> Array:
     return best
 
 
-def _day(date: str, order: str) -> float:
-    numbers = re.findall(r"\d+", date)
-    words = re.findall(r"[a-z]{3,}", unicodedata.normalize("NFKD", date).translate(_ACCENTS))
-    months = [i + 1 for word in words for i, start in enumerate(_MONTHS) if re.match(start, word)]
+def _months(text: str) -> list[int]:
+    words = re.findall(r"[a-z]{3,}", unicodedata.normalize("NFKD", text).translate(_ACCENTS))
+    return [i + 1 for word in words for i, start in enumerate(_MONTHS) if re.match(start, word)]
+
+
+def _day(date: str, order: str, dotted: str) -> float:
+    """``dotted`` is the order of a date that is written with dots."""
+    numbers, months = re.findall(r"\d+", date), _months(date)
     lengths = [len(number) for number in numbers]
     if lengths == [8]:
         numbers, order = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]], "ymd"
-    elif months and lengths == [4]:
+    elif months and (lengths == [4] or re.fullmatch(r"...-\d\d", date)):  # Excel writes Jan-24.
         numbers, order = [*numbers, str(months[-1]), "1"], "ymd"
     elif months and len(numbers) == 2:  # A weekday such as "mardi" comes before the month.
         numbers, order = [*numbers, str(months[-1])], "ydm" if lengths[0] == 4 else "dym"
@@ -115,15 +137,12 @@ def _day(date: str, order: str) -> float:
     elif lengths[0] == 4:
         order = "ymd"
     elif "." in date:
-        order = "dmy"
+        order = dotted
     elif order == "ymd" and (lengths != [2, 2, 2] or "-" not in date):
         return np.nan
     year, month, day = (numbers[order.index(part)] for part in "ymd")
-    century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as POSIX has it
+    whole = int(year) if len(year) > 2 else full_year(int(year))
     try:
-        return datetime.date(century + int(year), int(month), int(day)).toordinal() - _EPOCH
+        return float(datetime.date(whole, int(month), int(day)).toordinal() - _EPOCH)
     except (ValueError, OverflowError):
         return np.nan
-
-
-_ACCENTS = dict.fromkeys(range(0x300, 0x370))

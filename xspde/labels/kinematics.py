@@ -11,6 +11,7 @@ from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.matching import fitted_names
+from xspde.labels.time import SECONDS
 from xspde.labels.wind import find_wind, quantity_of
 
 # Each has its long name, the power of length by which it differs from a speed, and the standard
@@ -31,7 +32,6 @@ _DERIVED = {
 }
 _METRES_A_SECOND = {"": 1.0, "mph": 0.44704}
 _METRES_A_SECOND |= dict.fromkeys(("knot", "knots", "kt", "kts"), 1852 / 3600)
-_SECONDS = {"s": 1, "h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
 
 
 def only_pair(ds: xr.Dataset, names: Sequence[Hashable]) -> list[Hashable]:
@@ -78,9 +78,9 @@ def fitted_together(
 def speed_unit(u: xr.Variable) -> float | None:
     """In m/s, which is assumed if there are no units. None if they are not known."""
     units = cf.spelling(cf.units(u))
-    parts = re.fullmatch(f"(.+?)({'|'.join(_SECONDS)})-1", units)
+    parts = re.fullmatch("(.+?)(s|min|h|hr|hour|d|day)-1", units)
     if parts and (metres := _metres(parts[1])):
-        return metres / _SECONDS[parts[2]]
+        return metres / SECONDS[parts[2]]
     return _METRES_A_SECOND.get(units)
 
 

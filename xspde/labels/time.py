@@ -15,7 +15,7 @@ from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.dates import DateOrderError, read_dates
 
-_SECONDS = {
+SECONDS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
@@ -58,7 +58,7 @@ class Time:
 
     @property
     def _unit(self) -> float | None:
-        return _SECONDS.get(cf.units(self.coordinate).split(" since ")[0].strip())
+        return SECONDS.get(cf.units(self.coordinate).split(" since ")[0].strip())
 
     @property
     def _is_digits(self) -> bool:
@@ -262,7 +262,7 @@ def _candidates(ds: xr.Dataset, name: Hashable | None, dim: Hashable) -> list[Ha
         declared, named = cf.declares_time(variable), cf.has_time_name(other)
         is_label = other in ds.coords
         if other == dim:
-            found = declared or named or cf.units(variable) in _SECONDS
+            found = declared or named or cf.units(variable) in SECONDS
             found = found and (declared or cf.is_numeric(variable))
             found = found or (named and _spells_dates(variable))
         elif variable.dtype.kind in "OSUT" and not declared:

@@ -32,15 +32,19 @@ def as_dataset(reports: Reports) -> xr.Dataset:
         heights = [n for n in coords if n in reports.values and coords[n].dtype.kind == "f"]
         values = {name: coords.pop(name) for name in heights}
 
+    named = {} if labels is None else {"station": (ROW, labels[station])}
     if reports.times is None:  # Without a time, two rows of one place are two values.
-        named = {} if labels is None else {"station": (ROW, labels[station])}
+        if rows.size >= 2 * (station.max() + 1) > 2:
+            warn(
+                "Stations have several rows each, but no column was recognised as their time, so "
+                "all rows make one map. If they differ in time, name that column with time=."
+            )
         return xr.Dataset(values, coords | named).swap_dims({ROW: "station"})
     times = reports.times[rows]
     nominal = _nominal(station, times)
     steps, step = np.unique(times if nominal is None else nominal, return_inverse=True)
     shape = steps.size, station.max() + 1
     if is_too_sparse(shape, rows.size) or (nominal is None and steps.size > rows.size / 2 > 1):
-        named = {} if labels is None else {"station": (ROW, labels[station])}
         return xr.Dataset(values, coords | named | {"time": (ROW, times)})
 
     cell = step * shape[1] + station

@@ -1,5 +1,6 @@
 """A table's columns. Each distinct cell is read once, however often it appears."""
 
+import collections
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
@@ -12,7 +13,7 @@ import pandas as pd
 
 from xspde._types import Array
 from xspde.labels.conventions import listed
-from xspde.tables.headers import MISSING, name_and_units, tidy
+from xspde.tables.headers import MISSING, name_and_units, number_and_units, tidy
 
 # The cells by which a column's kind is judged.
 _SAMPLE = 200
@@ -86,8 +87,9 @@ def columns_of(frame: pd.DataFrame, label: str, na_values: Collection[Any] = ())
         if isinstance(distinct.dtype, pd.DatetimeTZDtype):
             distinct = distinct.tz_convert(None)
         column = Column(header, name, units, np.asarray(distinct), codes, frame.index.to_numpy())
+        column = _with_units_apart(column)
         if na_values:
-            column = _without(column, {tidy(value) for value in na_values})
+            column = _without(column, {_as_mark(tidy(value)) for value in na_values})
         if header or column.cells.size:
             columns.append(column)
     named = pd.Index([column.name for column in columns if column.name])
@@ -99,9 +101,28 @@ def columns_of(frame: pd.DataFrame, label: str, na_values: Collection[Any] = ())
     return columns if is_filled.all() else [column.select(is_filled) for column in columns]
 
 
-def _without(column: Column, marks: set[str]) -> Column:
-    is_mark = np.array([re.sub(r"[.,]0*$", "", t) in marks or t in marks for t in column.texts])
-    codes = np.where(column.in_rows(is_mark.astype(bool), False), -1, column.codes)
+def _with_units_apart(column: Column) -> Column:
+    """Where most cells end in the same units. Any in other units remain no numbers."""
+    if column.cells.dtype.kind != "O" or not column.sample:
+        return column
+    counts = collections.Counter(number_and_units(text)[1] for text in column.sample)
+    units, count = max(counts.items(), key=lambda item: (item[1], bool(item[0])))
+    if not units or 2 * count < len(column.sample):
+        return column
+    parts = zip(column.cells, map(number_and_units, column.texts), strict=True)
+    cells = [number if own == units else cell for cell, (number, own) in parts]
+    return replace(column, units=units, cells=np.array(cells, dtype=object))
+
+
+def _as_mark(text: str) -> str | float:
+    """What -99.9, "-99.90" and "-99,9" share."""
+    plain = text.replace("\u2212", "-").replace(",", ".")
+    return float(plain) if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", plain) else text
+
+
+def _without(column: Column, marks: set[str | float]) -> Column:
+    is_mark = np.array([_as_mark(text) in marks for text in column.texts], dtype=bool)
+    codes = np.where(column.in_rows(is_mark, False), -1, column.codes)
     return replace(column, codes=codes).select(np.arange(codes.size))
 
 

@@ -18,7 +18,9 @@ _UNITS = re.compile(
 )
 _UDUNITS = {"°C": "degC", "C": "degC", "°F": "degF", "F": "degF", "°": "degree", "deg": "degree"}
 _UDUNITS |= {"mb": "mbar", "kt": "knot", "kn": "knot"}
-_SUMMARY = re.compile(r"(grand )?(totaa?l[es]?|sum(me)?|mean|average|gesamt):?", re.IGNORECASE)
+_TOTALS = "(grand )?(totaa?l[es]?|sum(me)?|mean|average|gesamt):?"
+# One of these alone may be a station's name.
+_STATISTICS = r"(min|max)(imum)?[.:]?|(median|avg|count|sd|st(an)?d(ard)?\.? ?(dev\w*)?)[.:]?"
 
 
 def tidy(cell: Any) -> str:
@@ -39,6 +41,15 @@ def name_and_units(header: str) -> tuple[str, str]:
     if match and (match[2] or _is_unit(match[3])):
         name, units = match[1], unicodedata.normalize("NFKC", match[2] or match[3])
     return re.sub(r"^\W|/", "_", name), _UDUNITS.get(units, units)
+
+
+def number_and_units(text: str) -> tuple[str, str]:
+    """Such as "3.5" and "degC" from "3.5 °C". The units are empty if it is anything else."""
+    match = re.fullmatch(r"([-+\u2212]?[\d.,]*\d) ?(\D.*)", text)
+    if not match or not _is_unit(match[2]) or re.search("[NE]$|north|east", match[2]):
+        return text, ""
+    units = unicodedata.normalize("NFKC", match[2])
+    return match[1], _UDUNITS.get(units, units)
 
 
 def _is_unit(text: str) -> bool:
@@ -69,11 +80,18 @@ def under_header(cells: pd.DataFrame, label: str, widths: list[int] | None = Non
             "Put quotes around cells that hold the separator, or give sep=."
         )
     below = next((n for n in top if n > line), line)
-    if below > line and not any(map(_is_value, top[below])):
+    if below > line and _holds_units(top[below]):
         units = [text.strip("[]()") * (text.lower() not in MISSING) for text in top[below]]
         names = [f"{n} [{u}]" if n and u else n for n, u in zip(names, units, strict=True)]
         body = body.loc[below + 1 :]
-    return _without_notes(body).set_axis(names, axis=1)
+    return _without_notes(body, top[line]).set_axis(names, axis=1)
+
+
+def _holds_units(row: list[str]) -> bool:
+    """A row of data may have no number either, but it names its station or its time."""
+    has_units = any(_is_unit(text) or text.startswith(("[", "(")) for text in row[1:])
+    is_headed = not row[0] or row[0].lower().startswith(("#", "unit", "yy"))
+    return (has_units or is_headed) and not any(map(_is_value, row))
 
 
 def _header_line(top: dict[int, list[str]], label: str) -> int:
@@ -105,12 +123,25 @@ def _header_line(top: dict[int, list[str]], label: str) -> int:
     return max(scores, key=lambda line: (scores[line], line * (scores[line][1] > 1), -line))
 
 
-def _without_notes(body: pd.DataFrame) -> pd.DataFrame:
-    """Less comments, the fence of a pasted block, and totals at the foot."""
+def _without_notes(body: pd.DataFrame, header: list[str]) -> pd.DataFrame:
+    """Less comments, the fence of a pasted block, repeats of the header, and the footer."""
     first = body.iloc[:, 0]
-    marks = [c for c in first.unique() if isinstance(c, str) and c.startswith(("# ", "```"))]
-    dropped = list(body.index[first.isin(marks)]) if marks else []
-    for line, *row in body[-TOP_LINES:].dropna(how="all")[-3:].itertuples():
-        if _SUMMARY.fullmatch(next(filter(None, map(tidy, row)), "")):
+    texts = [cell for cell in first.unique() if isinstance(cell, str)]
+    dropped = []
+    if marks := [text for text in texts if text.startswith(("# ", "```")) or text == header[0]]:
+        for line, *row in body[first.isin(marks)].itertuples():
+            if row[0] != header[0] or list(map(tidy, row)) == header:
+                dropped.append(line)
+    totals, statistics = [], []
+    for line, *row in body[-TOP_LINES:].dropna(how="all")[::-1].itertuples():
+        label, *others = list(filter(None, map(tidy, row))) or [""]
+        if re.fullmatch(_TOTALS, label.lower()):
+            totals.append(line)
+        elif re.fullmatch(_STATISTICS, label.lower()):
+            statistics.append(line)
+        elif not others and _is_word(label) and re.search(r":|( .*){3}", label):  # a note
             dropped.append(line)
+        elif line not in dropped:
+            break
+    dropped += totals + statistics * (len(totals + statistics) > 1)
     return body.drop(index=dropped) if dropped else body

@@ -41,11 +41,11 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def is_numeric(column: Column) -> bool:
-    """Whether at least half of its cells are numbers."""
+    """Whether half of its cells are numbers, or half of those that differ, as beside many "M"."""
     if column.cells.dtype.kind != "O":
         return column.cells.dtype.kind in "iufb"
-    count = sum(bool(_readings(_plain(text).strip("()"))) for text in column.sample)
-    return 2 * count >= len(column.sample)
+    numbers = [text for text in column.sample if _readings(_plain(text).strip("()"))]
+    return 2 * len(numbers) >= len(column.sample) or 2 * len({*numbers}) > len({*column.sample})
 
 
 def _marks(column: Column) -> set[str]:
@@ -115,7 +115,7 @@ def read_degrees(column: Column) -> Array:
     """Each row's angle, from such as -3.5, "3,5 W" or 3°30'00"W."""
     values, rest = _at_once(column.cells)
     for index in rest:
-        text = _plain(column.cells[index]).replace(",", ".")
+        text = _plain(tidy(column.cells[index]).replace("\u00ba", "°")).replace(",", ".")
         if (match := _ANGLE.fullmatch(text)) and not re.search(r"\.\d*\.|(?<!\d)\.(?!\d)", text):
             before, sign, *parts, after = match.groups("0")
             size = sum(float(part) / 60**power for power, part in enumerate(parts))

@@ -1,9 +1,10 @@
 """`open_table`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 if TYPE_CHECKING:
@@ -74,7 +75,9 @@ def open_table(
         raise ValueError(f"decimal= is '.' or ',', not {decimal!r}.")
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst= is True or False, not {dayfirst!r}.")
-    marks = na_values if isinstance(na_values, list | tuple | set) else [na_values]
+    if isinstance(na_values, Mapping):
+        raise TypeError("na_values= is a cell or a list of cells, which holds for every column.")
+    marks = na_values if np.iterable(na_values) and not isinstance(na_values, str) else [na_values]
     marks = [mark for mark in marks if mark is not None]
 
     def has_positions(frame: "pd.DataFrame") -> bool:

@@ -1,5 +1,6 @@
 """From a table of any layout to its reports: one for each station and time."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,22 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from xspde._types import Array
-from xspde.labels.conventions import listed
+from xspde.labels.conventions import GEOGRAPHIC_ATTRS, listed
 from xspde.labels.rounds import first_rows, group_codes
 from xspde.status import warn
 from xspde.tables import stations
 from xspde.tables.columns import Column, column_named
-from xspde.tables.numbers import decimal_marks, is_numeric, read_degrees, read_numbers
-from xspde.tables.times import find_times, holds_dates
+from xspde.tables.numbers import decimal_marks, is_numeric, read_numbers
+from xspde.tables.times import find_times, holds_dates, within_period
 
 ROW = "report"
 Variables = dict[str, xr.Variable]
 
-_POSITION_ATTRS = {
-    "lon": {"standard_name": "longitude", "units": "degrees_east"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north"},
-}
+_POSITION_ATTRS = dict(zip(("lon", "lat"), GEOGRAPHIC_ATTRS, strict=True))
 _QUANTITY_NAMES = "variable|parameter|param|element|quantity|datatype|obstype"
+_YEAR = r"(1[7-9]|2[0-2])\d\d"
 _VALUE_NAMES = "value|values|waarde|wert|valeur|valor"
 
 
@@ -60,8 +59,10 @@ class _Table:
         named = (stated.lon, stated.lat) if holds_positions else ()
         self.located = stations.position_columns(columns, *named)
         self.columns = [column for column in columns if column not in self.located.values()]
-        angles = [column for name, column in self.located.items() if name in _POSITION_ATTRS]
-        self.decimal, self.marks = stated.decimal, decimal_marks(columns, angles)
+        angles = {name: self.located[name] for name in self.located if name in _POSITION_ATTRS}
+        self.rest = {name: stations.rest_of_angle(columns, c, name) for name, c in angles.items()}
+        self.take(*(column for rest in self.rest.values() for column in rest.values()))
+        self.decimal, self.marks = stated.decimal, decimal_marks(columns, list(angles.values()))
         self.lines = columns[0].lines
 
     def take(self, *taken: Column | None) -> None:
@@ -81,7 +82,9 @@ class _Table:
 
     def positions(self) -> Variables:
         return {
-            name: xr.Variable(ROW, read_degrees(column), _POSITION_ATTRS[name])
+            name: xr.Variable(
+                ROW, stations.read_angle(column, self.rest[name], name), _POSITION_ATTRS[name]
+            )
             if name in _POSITION_ATTRS
             else xr.Variable(ROW, self.numbers(column), _units(column))
             for name, column in self.located.items()
@@ -106,7 +109,8 @@ def read_reports(columns: list[Column], sites: list[Column] | None, stated: Stat
     if stated.station is not None:
         station = column_named(table.columns, stated.station, "station")
     others = [column for column in table.columns if column is not station]
-    times, used = find_times(others, stated.time, stated.dayfirst)
+    known = [station or stations.named_station(others), *table.located.values()]
+    times, used = find_times(others, stated.time, stated.dayfirst, [*filter(None, known)])
     table.take(*used)
 
     key = None
@@ -121,8 +125,7 @@ def read_reports(columns: list[Column], sites: list[Column] | None, stated: Stat
     else:
         labels = station and stations.station_labels(station.filled_down())
         reports = Reports(table.lines, times, labels, table.positions(), {})
-        dated = [column for column in table.columns if _is_date(column.header)]
-        if times is None and len(dated) > 1:
+        if len(dated := _dated_columns(table, times, stated)) > 1:
             reports = _column_for_each_time(table, reports, dated, stated)
         elif stated.name is not None:
             raise ValueError("name= is for a wide table. In this one the columns name the values.")
@@ -131,8 +134,25 @@ def read_reports(columns: list[Column], sites: list[Column] | None, stated: Stat
     return reports if places is None else _placed(reports, places, key)
 
 
-def _is_date(header: str) -> bool:
-    return holds_dates([header]) or (header.isdigit() and 1700 < int(header) < 2300)
+def _dated_columns(table: _Table, times: Array | None, stated: Stated) -> dict[Column, Array]:
+    """Those that are headed by a date, a year, a month or an hour, with each row's time."""
+    if times is not None:
+        found = {column: within_period(times, column.header) for column in table.columns}
+        # "Marine" and "Decile" start as months do, so a few such headers prove nothing.
+        dated = {column: own for column, own in found.items() if own is not None}
+        return dated if len(dated) > 2 or any(":" in column.header for column in dated) else {}
+    headers = {
+        column: f"{column.header}-01" if re.fullmatch(_YEAR, column.header) else column.header
+        for column in table.columns
+    }
+    headers = {column: text for column, text in headers.items() if holds_dates([text])}
+    if len(headers) < 2:
+        return {}
+    order = np.arange(len(headers))
+    row = Column("header", "time", "", np.array([*headers.values()], dtype=object), order, order)
+    dates, _ = find_times([row], None, stated.dayfirst)
+    assert dates is not None
+    return {c: np.full(table.lines.size, date) for c, date in zip(headers, dates, strict=True)}
 
 
 def _likely_station(table: _Table, times: Array | None) -> Column | None:
@@ -200,23 +220,27 @@ def _column_for_each_station(
 
 
 def _column_for_each_time(
-    table: _Table, reports: Reports, dated: Sequence[Column], stated: Stated
+    table: _Table, reports: Reports, dated: dict[Column, Array], stated: Stated
 ) -> Reports:
-    headers = [f"{c.header}-01" if len(c.header) == 4 else c.header for c in dated]
-    order = np.arange(len(dated))
-    row = Column("header", "time", "", np.array(headers, dtype=object), order, order)
-    times, _ = find_times([row], None, stated.dayfirst)
-    assert times is not None
     table.take(*dated)
+    others = table.variables()
+    if reports.times is not None:  # such as each year's total
+        others = {name: v for name, v in others.items() if _is_steady(v, reports)}
     rows = np.tile(np.arange(table.lines.size), len(dated))
     return Reports(
         table.lines[rows],
-        np.repeat(times, table.lines.size),
+        np.concatenate(list(dated.values())),
         reports.station and reports.station.select(rows),
         {name: variable[rows] for name, variable in reports.positions.items()},
-        _stacked(table, dated, stated),
-        {name: variable[rows] for name, variable in table.variables().items()},
+        _stacked(table, list(dated), stated),
+        {name: variable[rows] for name, variable in others.items()},
     )
+
+
+def _is_steady(variable: xr.Variable, reports: Reports) -> bool:
+    keys = [v.values for v in reports.positions.values()]
+    keys += [reports.station.codes] if reports.station else []
+    return group_codes(*keys, variable.values).max() == group_codes(*keys).max()
 
 
 def _split_position_rows(columns: list[Column]) -> tuple[list[Column], list[Column] | None]:

@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,8 +50,12 @@ def read_frame(
             raw = gzip.decompress(raw)
         except (EOFError, OSError, zlib.error) as error:
             raise ValueError(f"{label} is damaged: {error}.") from None
+    if raw.startswith(b"PK\x03\x04") and label.lower().endswith(".zip"):
+        raise ValueError(f"{label} is a zip archive: unpack it and name a file from inside.")
     if not raw.strip():
         raise ValueError(f"{label} is empty.")
+    if re.match(rb"(?i)\W*<(!doctype|html|table|\?xml|meta)\b", raw[:1000]):  # often named .xls
+        raise ValueError(f"{label} is a web page or XML. Save it from a spreadsheet as CSV.")
     if raw.startswith(_WORKBOOKS):
         options = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}
         sheets = _read(pd.read_excel, raw, label, sheet_name=stated.sheet, **options)

@@ -12,6 +12,7 @@ from xspde.labels import conventions as cf
 from xspde.status import warn
 from xspde.tables.columns import Column, column_named
 from xspde.tables.headers import MISSING
+from xspde.tables.numbers import read_degrees
 
 _SITE = "(stations?|stn|sta|site|estacion|stazione|estacao|sensor|location|wmo|icao|buoy|gauge)"
 # The first pattern that some column has wins: a code is a safer identity than a name.
@@ -24,6 +25,8 @@ _GEOGRAPHIC = {
     "lon": "lange|laenge|geolaenge|langengrad|lengtegraad|longitud|longitudine",
     "lat": "breite|geobreite|breitengrad|breedtegraad|latitud|latitudine",
 }
+# The letters and words for the positive half of the Earth, and for the negative one.
+_HEMISPHERES = {"lon": ("e|east", "w|west"), "lat": ("n|north", "s|south")}
 HEIGHT_NAMES = "(station_?)?(elev(ation)?|alt(itude)?|height|z|hoogte|hohe|altitud)(_m)?"
 
 
@@ -56,12 +59,47 @@ def position_columns(
 
 def position_name(key: str) -> str | None:
     """Which of "lon", "lat", "x" and "y" a column's `Column.key` stands for."""
-    key = re.sub(r"^(site|decimal)_?|_(dd|dec|decimal|degrees|wgs_?84|[ne])$", "", key)
+    key = re.sub(r"^(site|decimal)_?|_(dd|dec|decimal|degrees|wgs_?84|[nesw])$", "", key)
     for role in cf.ROLES:
         name = {"x": "lon", "y": "lat"}[role.axis] if role.kind == "geographic" else role.axis
         if role.kind != "rotated" and re.fullmatch(f"{role.names}|{_GEOGRAPHIC.get(name)}", key):
             return name
     return None
+
+
+def rest_of_angle(columns: Sequence[Column], degrees: Column, name: str) -> dict[str, Column]:
+    """The columns after that of a longitude or latitude that hold its "min", "sec" and "side"."""
+    found: dict[str, Column] = {}
+    sides = "|".join(_HEMISPHERES[name])
+    for column in columns[columns.index(degrees) + 1 :]:
+        if part := re.fullmatch(rf"{name}[a-z]*_?(min|sec)(utes?|onds?)?", column.key):
+            found[part[1]] = column
+        elif column.sample and all(re.fullmatch(sides, text.lower()) for text in column.sample):
+            return found | {"side": column}
+        else:
+            break
+    return found
+
+
+def read_angle(degrees: Column, rest: dict[str, Column], name: str) -> Array:
+    """Each row's degrees east or north. The header, or a column, may say that they are not."""
+    values = read_degrees(degrees)
+    for part, size in (("min", 60), ("sec", 3600)):
+        if part in rest:
+            values = values + np.copysign(read_degrees(rest[part]) / size, values)
+    positive, negative = (re.compile(words) for words in _HEMISPHERES[name])
+    if side := rest.get("side"):
+        is_negative = np.array([bool(negative.fullmatch(text.lower())) for text in side.texts])
+        return np.where(side.in_rows(is_negative, False), -abs(values), values)
+    words = re.findall("[a-z]+", degrees.header.lower().replace("deg", " "))
+    if not any(map(negative.fullmatch, words)) or any(map(positive.fullmatch, words)):
+        return values
+    if (values > 0).any() and (values < 0).any():
+        raise ValueError(
+            f"{degrees.header!r} has both signs, so it is not clear which way they count. Give "
+            f"degrees east and north, and call the column {name!r}."
+        )
+    return -abs(values)
 
 
 def named_station(columns: Sequence[Column]) -> Column | None:

@@ -10,6 +10,8 @@ import pandas as pd
 from xspde._types import Array
 from xspde.labels import dates
 from xspde.labels.conventions import listed
+from xspde.labels.rounds import group_codes
+from xspde.labels.time import SECONDS
 from xspde.tables.columns import Column, column_named
 from xspde.tables.numbers import is_numeric
 
@@ -19,40 +21,84 @@ _DATE_NAMES = (
 )
 # These are times if they hold dates, but may also be a weekday, a flag or a measured duration.
 _TIME_NAMES = f"(.*_)?{_DATE_NAMES}|valid|data|dag|day|jour|month|step"
-_HOUR_NAMES = f"(hours?|hr|hh|uur|stunde){_ZONE}"
+_HOUR_NAMES = f"(hour|hr|hh|uur|stunde){_ZONE}"
 _CLOCK_NAMES = f"{_HOUR_NAMES}|(time|hhmm|tijd|zeit|uhrzeit|heure|h?ora){_ZONE}"
+_MINUTE_NAMES = "minutes?|minuut|minuto|mi|mn|min|mm"
 _PARTS = {
-    "year": "year|yr|yyyy|jaar|jahr|annee|an+o",
+    "year": "year|yr|yy|yyyy|jaar|jahr|annee|an+o",
     "month": "month|mon?|mm|maand|monat|mois|mese?",
-    "day": "day|dd|dy|dag|tag|jour|dia|giorno",
+    "day": "day|da|dd|dy|dag|tag|jour|dia|giorno",
 }
 _DAY_OF_YEAR = "doy|day_?of_?year|julian_?day"
 _SERIAL_1970 = 25569  # 1 January 1970, as spreadsheets number it
 
 
 def find_times(
-    columns: Sequence[Column], stated: Any, dayfirst: bool | None
+    columns: Sequence[Column], stated: Any, dayfirst: bool | None, sites: Sequence[Column] = ()
 ) -> tuple[Array | None, list[Column]]:
-    """Each row's time, as a date or else a plain number, and the columns that it came from."""
+    """Each row's time, as a date or else a plain number, and the columns that it came from.
+
+    ``sites`` are those that are known to tell the stations apart.
+    """
+    keys = [column.codes for column in sites]
     if stated is not None:
         names = stated if isinstance(stated, list | tuple) else [stated]
         columns = [column_named(columns, name, "time") for name in names]
+    else:
+        columns = [column for column in columns if column not in sites]
     try:
         times, used = _dates(columns, stated is not None, dayfirst)
     except dates.DateOrderError as error:
         raise ValueError(f"{error} Say which with dayfirst=True or dayfirst=False.") from None
-    clock = _clock([column for column in columns if column not in used], stated is not None)
+    if times is None and _repeat(keys):
+        times, used = _unnamed_digits(columns)
+    if times is not None and not is_whole(times, "D"):
+        return times, used
+    rest = [column for column in columns if column not in used]
+    if stated is None and not _repeat(keys if times is None else [times, *keys]):
+        # With one row a day, any other column holds such as the time of the maximum.
+        rest = [column for column in rest if column.is_named(f"{_CLOCK_NAMES}|{_MINUTE_NAMES}")]
+    clock = _clock(rest, stated is not None)
     if clock is None:
         return times, used
-    seconds, clocks = clock
-    if times is None:
-        if not clocks[0].is_named(_CLOCK_NAMES) and stated is None:
-            return None, []
-        return dates.from_seconds(seconds) - np.datetime64(0, "us"), clocks
-    is_dated = times.dtype.kind == "M"
-    if not is_dated or (times != times.astype("M8[D]"))[~np.isnat(times)].any():
-        return times, used  # The date has its own time of day.
-    return times + (dates.from_seconds(seconds) - np.datetime64(0, "us")), used + clocks
+    durations = _durations(clock[0])
+    return durations if times is None else times + durations, used + clock[1]
+
+
+def is_whole(times: Array, unit: str) -> bool:
+    """Whether they are dates that each start a year ("Y") or a day ("D")."""
+    return times.dtype.kind == "M" and _same(times, times.astype(f"M8[{unit}]"))
+
+
+def within_period(times: Array, header: str) -> Array | None:
+    """The times of a column that is headed by a month of ``times``, or by an hour of them."""
+    if is_whole(times, "Y") and np.isfinite(month := dates.month_number(header)):
+        return (times.astype("M8[M]") + np.timedelta64(int(month) - 1, "M")).astype(times.dtype)
+    if is_whole(times, "D") and np.isfinite(seconds := dates.read_clocks([header])).all():
+        return times + _durations(seconds)
+    return None
+
+
+def _repeat(keys: Sequence[Array]) -> bool:
+    """Whether more rows share their ``keys`` than a few that were entered twice."""
+    return bool(keys) and group_codes(*keys).max() + 1 < 0.9 * len(keys[0])
+
+
+def _durations(seconds: Array) -> Array:
+    return dates.from_seconds(seconds) - np.datetime64(0, "us")
+
+
+def _unnamed_digits(columns: Sequence[Column]) -> tuple[Array | None, list[Column]]:
+    """The one column, whatever its name, that holds nothing but dates such as 2024013112."""
+    found = [
+        column
+        for column in columns
+        if all(re.fullmatch(r"(1[7-9]|2[01])(\d\d){3,6}", text) for text in column.sample)
+        if column.sample and not np.isnat(dates.read_dates(column.sample)).any()
+    ]
+    if len(found) != 1:
+        return None, []
+    return found[0].in_rows(dates.read_dates(found[0].texts), np.datetime64("NaT")), found
 
 
 def holds_dates(texts: Sequence[str]) -> bool:
@@ -83,15 +129,19 @@ def _dates(
     named = [c for c in columns if (is_stated or c.is_named(_TIME_NAMES)) and c.cells.size]
     for column in named:
         is_possible = is_numeric(column) and not column.is_named("data|step")
-        if is_possible and (spelt := _dates_of_numbers(_numbers(column))) is not None:
-            return column.in_rows(spelt, np.datetime64("NaT")), [column]
+        if is_possible and (spelt := _times_of_numbers(column)) is not None:
+            return column.in_rows(spelt, None), [column]
     for column in named:
         is_time = is_stated or column.is_named(_DATE_NAMES)
-        if is_numeric(column) and (is_time or column.is_named("step|day|month")):
+        # As numbers, dates such as 31012024 would be out of order and unevenly apart.
+        is_digits = all(re.fullmatch(r"\d{5,}", text) for text in column.sample)
+        is_count = is_numeric(column) and not (is_digits and column.key.startswith("dat"))
+        if is_count and (is_time or column.is_named("step|day|month")):
             return column.in_rows(_numbers(column)), [column]
-        if is_time and not _is_clock(column):
+        if is_time and column.sample and not _is_clock(column):
+            example = min(column.sample, key=lambda text: holds_dates([text]))
             raise ValueError(
-                f"{column.header!r} holds text such as {column.sample[0]!r}, which is not a date. "
+                f"{column.header!r} holds text such as {example!r}, which is not a date. "
                 "Write dates as 2024-01-31 12:00 +01:00, or name another column with time=."
             )
     return None, []
@@ -117,9 +167,15 @@ def _numbers(column: Column) -> Array:
     return pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(dtype=float)
 
 
-def _dates_of_numbers(numbers: Array) -> Array | None:
-    """From digits such as 20240131, a spreadsheet's serial days, or Unix seconds."""
+def _times_of_numbers(column: Column) -> Array | None:
+    """From digits such as 20240131 or 2024031, a spreadsheet's serial days, or Unix seconds."""
+    numbers = _numbers(column)
     low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
+    unit = SECONDS.get(re.split(r"[(\[]", column.header.lower())[-1].strip(")]"))
+    if unit and high < 1e8 and column.header.endswith((")", "]")):  # as in "time (s)"
+        return _durations(numbers * unit)
+    if low >= 17e5 and high < 23e5 and (abs(numbers % 1000 - 183.5) < 183).all():
+        return _from_days(numbers // 1000, numbers % 1000)
     for digits in (6, 8, 10, 12, 14):
         if low / 10 ** (digits - 4) >= 1700 and high / 10 ** (digits - 4) < 2300:
             times = dates.read_dates([f"{n:.0f}{'01' * (digits == 6)}" for n in numbers])
@@ -127,9 +183,9 @@ def _dates_of_numbers(numbers: Array) -> Array | None:
                 return times
     if low >= 1e4 and high < 8e4:  # 1927 to 2119
         return dates.from_seconds(np.round((numbers - _SERIAL_1970) * 86400))
-    for unit in (1, 1e3):
-        if low / unit >= 1e8 and high / unit < 5e9:  # 1973 to 2128
-            return dates.from_seconds(numbers / unit)
+    for ticks in (1, 1e3):
+        if low / ticks >= 1e8 and high / ticks < 5e9:  # 1973 to 2128
+            return dates.from_seconds(numbers / ticks)
     return None
 
 
@@ -139,18 +195,39 @@ def _named(columns: Sequence[Column], pattern: str) -> Column | None:
 
 def _from_parts(columns: Sequence[Column]) -> tuple[Array, list[Column]] | None:
     """From columns of the year, and of any month and day."""
-    found = {part: column for part, names in _PARTS.items() if (column := _named(columns, names))}
-    if "year" not in found:
+    year, month, day = (_named(columns, names) for names in _PARTS.values())
+    if year is None:
         return None
-    if "month" in found and found["month"].key == "mm" and np.nanmax(_numbers(found["month"])) > 12:
-        del found["month"]  # millimetres
-    parts = {part: column.in_rows(_numbers(column)) for part, column in found.items()}
-    days = None if "month" in found else found.get("day") or _named(columns, _DAY_OF_YEAR)
-    table = pd.DataFrame({"month": 1, "day": 1} | parts | ({"day": 1} if days else {}))
-    times = pd.to_datetime(table, errors="coerce").to_numpy().astype("M8[us]")
-    if days:
-        times += dates.from_seconds((days.in_rows(_numbers(days)) - 1) * 86400).view("m8[us]")
-    return times, [*found.values(), *filter(None, [days])]
+    years = _numbers(year)
+    if month and month.key == "mm" and not np.isin(_numbers(month), np.arange(1, 13)).all():
+        month = None  # millimetres
+    months = month and _numbers(month)
+    if month is None:
+        month = next((c for c in columns if c.is_named(_PARTS["month"]) and _is_months(c)), None)
+        months = month and np.array([dates.month_number(text) for text in month.texts])
+    if month and np.nanmax(years) < 100:
+        years = np.array([dates.full_year(int(y)) if y >= 0 else np.nan for y in years], float)
+    if month is None and year.key == "yy":
+        return None
+    if month is None:
+        day = day or _named(columns, _DAY_OF_YEAR)
+        times = _from_days(year.in_rows(years), day.in_rows(_numbers(day)) if day else 1)
+    else:
+        parts = {"year": year.in_rows(years), "month": month.in_rows(months)}
+        table = pd.DataFrame(parts).assign(day=day.in_rows(_numbers(day)) if day else 1)
+        times = pd.to_datetime(table, errors="coerce").to_numpy().astype("M8[us]")
+    return times, [column for column in (year, month, day) if column]
+
+
+def _is_months(column: Column) -> bool:
+    return 2 * sum(np.isfinite(dates.month_number(t)) for t in column.sample) > len(column.sample)
+
+
+def _from_days(years: Array, days: Array | int) -> Array:
+    """The ``days`` of the ``years``, which count from 1. A year may have a fraction instead."""
+    whole = np.nan_to_num(years).astype(int) - 1970
+    start, end = ((whole + later).astype("M8[Y]").astype("M8[s]").astype(float) for later in (0, 1))
+    return dates.from_seconds(start + np.round(years % 1 * (end - start)) + (days - 1) * 86400)
 
 
 def _is_clock(column: Column) -> bool:
@@ -170,19 +247,21 @@ def _clock(columns: Sequence[Column], is_stated: bool) -> tuple[Array, list[Colu
                 "columns of the date and the time with time=."
             )
         return texts[0].in_rows(dates.read_clocks(texts[0].texts)), texts
-    hour = _named(columns, ".*" if is_stated else _CLOCK_NAMES)
+    hour = _named(columns, ".*" if is_stated else f"{_CLOCK_NAMES}|hours")
     if hour is None:
         return None
     hours = _numbers(hour)
     is_dotted = all(re.fullmatch(r"\d\d?\.[0-5]\d", text) for text in hour.sample)
-    if is_dotted and not hour.is_named(_HOUR_NAMES) and np.nanmax(hours) >= 1:  # 12.30 for 12:30
-        hours = hours // 1 + hours % 1 * 100 / 60
+    if is_dotted and not hour.is_named(f"{_HOUR_NAMES}|hours") and np.nanmax(hours) >= 1:
+        hours = hours // 1 + hours % 1 * 100 / 60  # 12.30 for 12:30
     elif np.nanmax(hours) > 24:
         hours = np.where(hours <= 2400, hours // 100 + hours % 100 / 60, np.nan)
     elif np.nanmax(hours) < 1:
         hours = hours * 24
     seconds = hour.in_rows(np.round(hours * 3600))
-    minute = _named(columns, "minutes?|minuut|minuto|mi|mn|min")
-    if minute is None or not np.isin(_numbers(minute), np.arange(60)).all():  # "min" for minimum
+    # Elsewhere in the table, "min" is a minimum and "mm" is rain.
+    minute = _named(columns[columns.index(hour) + 1 :][:1], _MINUTE_NAMES)
+    minute = minute or _named(columns, "minutes?|minuut|minuto")
+    if minute is None or not np.isin(_numbers(minute), np.arange(60)).all():
         return seconds, [hour]
     return seconds + 60 * minute.in_rows(_numbers(minute)), [hour, minute]
