@@ -9,6 +9,7 @@ import pytest
 import xspde
 from xspde.accessor import SpdeAccessor
 from xspde.plot.methods import PlotMethods
+from xspde.status import Status
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -19,19 +20,45 @@ def examples(path):
 
 REFERENCE = ROOT / "docs" / "reference"
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(REFERENCE.glob("*.md"))]
-PAGES = [path for path in MANUAL if examples(path)]
+TUTORIAL = ROOT / "docs" / "getting-started.md"
+PAGES = [path for path in MANUAL if examples(path) and path != TUTORIAL]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def run(page):
+    names = {}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), names)
+    plt.close("all")
+    return names
 
 
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
-    plt.close("all")
-    assert "xspde" in names or "tutorial" in names
+    assert {"xspde", "tutorial"} & set(run(page))
+
+
+@pytest.mark.filterwarnings("error::xspde.XspdeWarning")
+def test_the_tutorial_gives_no_warning_and_the_range_that_it_quotes():
+    pytest.importorskip("iris_sample_data")
+    found = run(TUTORIAL)["pooled"].spde.summary().loc["range", ["median", "q025", "q975"]]
+    sentence = re.search(r"The range is about .*? km\.", TUTORIAL.read_text(), flags=re.S)[0]
+    quoted = [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\d", sentence)]
+    assert list(found) == pytest.approx(quoted, rel=0.05)
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
+    links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", MANUAL[0].read_text())}
+    assert [link for link in links if not link.exists()] == []
+    assert set(ROOT.glob("docs/*.md")) - links == {ROOT / "docs" / "index.md"}
+
+
+def test_each_status_is_listed_once():
+    text = (ROOT / "docs" / "conventions.md").read_text()
+    listed = re.findall(r"^\| (\d+) \| `(\w+)`", text, flags=re.M)
+    assert listed == [(str(status.value), status.name.lower()) for status in Status]
 
 
 @pytest.mark.parametrize(("page", "owner"), [("verbs.md", SpdeAccessor), ("plots.md", PlotMethods)])
