@@ -119,7 +119,7 @@ def _climate(lon: Array, lat: Array, hours: Array, is_global: bool) -> dict[str,
 def _drifting_fields(
     spec: _Domain, lon: Array, lat: Array, hours: Array, is_global: bool, rng: np.random.Generator
 ) -> Array:
-    """Pool Matérn fields over (field, time, lat, lon), as sums of plane waves through the Earth."""
+    """Matérn fields of variance 1 over (field, time, lat, lon), as sums of plane waves in 3-D."""
     kappa = np.sqrt(8) / spec.range_km
     # Evenly in the logarithm, so that the weak short waves are as well sampled as the long ones.
     wavenumbers = kappa * np.geomspace(0.08, 80, _WAVES)

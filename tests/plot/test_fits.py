@@ -56,6 +56,27 @@ def test_parameters_over_time_with_bands(times):
     assert legend == ["u", r"v\$^\$", "status is not 0"]
 
 
+@pytest.mark.parametrize(
+    "attrs, inverted",
+    [({"positive": "up"}, False), ({"positive": "down"}, True), ({"units": "hPa"}, True)],
+)
+def test_levels_make_a_profile_with_the_top_up(attrs, inverted):
+    fit = made_up_fit([850, 500, 200], ["u"]).rename(time="level")
+    fit["level"].attrs = attrs
+    left, right = fit.spde.plot.parameters().axes
+    assert_allclose(left.lines[0].get_data(), [[300, 200, 100], [200, 500, 850]], rtol=1e-3)
+    assert left.yaxis_inverted() == right.yaxis_inverted() == inverted
+
+
+def test_ranges_that_span_a_decade_get_a_log_scale_and_years_are_round():
+    years = xr.date_range("1961-06-01", periods=30, freq="360D", calendar="360_day")
+    fit = made_up_fit(years, ["u"])
+    ranges, sigmas = fit.spde.plot.parameters().axes
+    assert (ranges.get_yscale(), sigmas.get_yscale()) == ("log", "linear")
+    assert [t.get_text() for t in sigmas.get_xticklabels()] == list(map(str, range(1965, 1991, 5)))
+    assert fit.isel(time=slice(3)).spde.plot.parameters().axes[0].get_yscale() == "linear"
+
+
 def test_one_slice_or_one_variable_still_plots():
     fit = made_up_fit(DATES)
     medians = fit.isel(time=0).spde.plot.parameters("range").axes[0].lines[0].get_ydata()

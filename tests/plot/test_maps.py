@@ -119,6 +119,15 @@ def test_coastlines_pass_a_known_cape_and_never_jump_across_the_map():
     assert np.nanmax(np.abs(np.diff(coast_of(ax)[:, 0]))) < 0.05 * np.ptp(ax.get_xlim())
 
 
+def test_coastlines_gain_detail_in_a_closer_view():
+    ax = GLOBE.spde.plot(projection=ccrs.PlateCarree()).axes
+    menorca = [4.1, 39.95]
+    assert np.nanmin(np.hypot(*(coast_of(ax) - menorca).T)) > 0.5
+    ax.set_extent([0, 8, 37, 43], ccrs.PlateCarree())
+    ax.figure.canvas.draw()
+    assert np.nanmin(np.hypot(*(coast_of(ax) - menorca).T)) < 0.15
+
+
 def test_facets_share_one_scale_and_one_colour_bar():
     figure = over_time(regular()).spde.plot(col="time", col_wrap=2)
     assert isinstance(figure, Figure)

@@ -1,5 +1,6 @@
 """The surface that a space is drawn on: a projected map, or plain axes off the Earth."""
 
+import functools
 from typing import Any
 
 import cartopy.crs as ccrs
@@ -18,8 +19,9 @@ from xspde.labels.space import Space
 from xspde.plot.coastlines import coastlines
 from xspde.plot.text import with_units
 
-_ALL_AROUND_DEGREES = 300
+_ALL_AROUND_DEGREES = 300  # A domain wider than this is drawn as a whole circle of longitude.
 _MARGIN = 0.05
+_LONGEST_SHORE_STEP_KM = 300
 
 
 class Canvas:
@@ -48,7 +50,7 @@ class Canvas:
         self.places = space.native.points() if true is None else true
         self.projection = None
         self.is_global = False
-        self._coasts: dict[bytes, Array] = {}
+        self.coast = functools.lru_cache(maxsize=2)(self._coast)
         if true is not None:
             default, self.is_global = default_projection(space, true)
             self.projection = default if ax is None else ax.projection
@@ -117,14 +119,12 @@ class Canvas:
             for name, (set_label, wanted) in zip(self.space.pair.names, setters, strict=False):
                 if wanted:
                     set_label(with_units(name, cf.text(self.space.variables[name], "units")))
+            ax.tick_params(labelleft=left, labelbottom=bottom)
             width, height = np.ptp(view, axis=0)
             if self.space.pair.y is not None and self.aspect(view) == height / width:
                 ax.set_aspect("equal")
             return
-        x, y = self._coast(view).T
-        halo = [withStroke(linewidth=1.8, foreground="white", alpha=0.85)]  # For dark colours.
-        style: dict[str, Any] = {"color": "0.1", "linewidth": 0.6, "path_effects": halo}
-        ax.add_line(Line2D(x, y, zorder=3, label="_coastlines", **style))
+        ax.add_line(_Coastlines(self, ax))
         self._add_graticule(ax, view, left, bottom)
 
     def _add_graticule(self, ax: Any, view: Array, left: bool, bottom: bool) -> None:
@@ -163,20 +163,36 @@ class Canvas:
         places = self.unproject(lattice)
         return places[~np.isnan(places).any(axis=1)]
 
-    def _coast(self, view: Array) -> Array:
-        key = view.tobytes()
-        if key not in self._coasts:
-            seen = embed(self._seen(view), "sphere")
-            span_km = float(np.linalg.norm(np.ptp(seen, axis=0))) if len(seen) else np.inf
-            places = coastlines(span_km)
-            if span_km < EARTH_RADIUS_KM:
-                # Keep the surroundings too, for a user who widens the view.
-                distance = np.linalg.norm(embed(places, "sphere") - seen.mean(axis=0), axis=1)
-                near = distance < 2 * span_km + 300
-                places = np.where(near[:, None], places, np.nan)[near | np.roll(near, 1)]
-            cuts = np.flatnonzero(self.torn(places[:-1], places[1:])) + 1
-            self._coasts[key] = np.insert(self.project(places), cuts, np.nan, 0)
-        return self._coasts[key]
+    def _coast(self, xlim: tuple[float, float], ylim: tuple[float, float]) -> Array:
+        """The coastlines of a view, in axes coordinates."""
+        seen = embed(self._seen(np.transpose([xlim, ylim])), "sphere")
+        span_km = float(np.linalg.norm(np.ptp(seen, axis=0))) if len(seen) else np.inf
+        places = coastlines(span_km)
+        if span_km < EARTH_RADIUS_KM:  # Projecting the far side of the Earth would be wasted.
+            near = np.linalg.norm(embed(places, "sphere") - seen.mean(axis=0), axis=1)
+            near = near < span_km + _LONGEST_SHORE_STEP_KM
+            places = np.where(near[:, None], places, np.nan)[near | np.roll(near, 1)]
+        cuts = np.flatnonzero(self.torn(places[:-1], places[1:])) + 1
+        return np.insert(self.project(places), cuts, np.nan, 0)
+
+
+class _Coastlines(Line2D):
+    """Coastlines that follow the view, so that a user who zooms in gets their detail."""
+
+    def __init__(self, canvas: Canvas, ax: Any) -> None:
+        self._canvas, self._view = canvas, (ax.get_xlim(), ax.get_ylim())
+        x, y = canvas.coast(*self._view).T
+        halo = [withStroke(linewidth=2.0, foreground="white", alpha=0.65)]  # For dark colours.
+        super().__init__(
+            x, y, color="black", linewidth=0.7, path_effects=halo, zorder=3, label="_coastlines"
+        )
+
+    def draw(self, renderer: Any) -> None:
+        ax: Any = self.axes
+        if (view := (ax.get_xlim(), ax.get_ylim())) != self._view:
+            self._view = view
+            self.set_data(*self._canvas.coast(*view).T)
+        super().draw(renderer)
 
 
 def _wrapped(longitudes: Array) -> Array:
@@ -236,6 +252,10 @@ def _own_projection(space: Space) -> Any:
             parallels.mean(),
             standard_parallels=tuple(parallels),
             cutoff=-30 * np.sign(parallels.mean()),
+        )
+    if kind == "stereographic":
+        return ccrs.Stereographic(
+            stated["latitude_of_projection_origin"], stated["longitude_of_projection_origin"]
         )
     if kind == "polar_stereographic":
         pole = stated.get("latitude_of_projection_origin", stated.get("standard_parallel"))

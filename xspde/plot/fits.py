@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -15,12 +14,14 @@ from scipy.special import ndtri
 from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import check_fit
-from xspde.plot.panels import make_panels
-from xspde.plot.text import label, plain, selection_title, value_text, with_units
+from xspde.plot.curves import positions, tick_dates, vertical_direction
+from xspde.plot.panels import given_axes
+from xspde.plot.text import plain_log_ticks, selection_title, value_text, with_units
 
 _MOST_CURVES = 12
 _OWN_DIMS = ("parameter", "statistic", "probability")
 _NOT_IN_TITLES = ("variable", "variable_units", *_OWN_DIMS)
+_DOUBTFUL: dict[str, Any] = {"marker": "x", "color": "0.15", "ms": 5, "mew": 0.8, "ls": ""}
 
 Size = tuple[float, float] | None
 
@@ -31,44 +32,61 @@ def parameters(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Si
     times = [dim for dim in others if cf.is_time_dim(fit, dim, {})]
     along = max(times or others, key=lambda dim: fit.sizes[dim], default="variable")
     curves = _curves(fit, [dim for dim in fit["status"].dims if dim != along])
-    figsize = figsize or (8.5, 0.9 + 1.7 * len(chosen))
-    axes = _axes(len(chosen), 1, ax, figsize, sharex=True)
-    x, x_label = _abscissa(fit[along])
-    is_ordered = x.dtype.kind != "U"
-    order = np.argsort(x, kind="stable") if is_ordered else np.arange(x.size)
-    x = x[order]
-    flagged = False
+    x, x_label = positions(fit[along])
+    order = np.arange(x.size) if x.dtype.kind == "U" else np.argsort(x, kind="stable")
+    direction = vertical_direction(fit[along])
+    upright = direction is not None
+    if upright:
+        size = (2.0 + 2.8 * len(chosen), 4.8)
+        axes = _axes(len(chosen), len(chosen), ax, figsize or size, sharey=True)
+    else:
+        axes = _axes(len(chosen), 1, ax, figsize or (8.5, 1.4 + 1.7 * len(chosen)), sharex=True)
+    ordered = [curve.isel({along: order}) for _, curve in curves]
     for name, panel in zip(chosen, axes, strict=True):
-        handles = []
-        for _, curve in curves:
-            posterior = curve["posterior"].sel(parameter=name)
-            low, median, high = (
-                posterior.sel(statistic=key).values[order] for key in ("q025", "median", "q975")
-            )
-            marker = "o" if x.size <= 30 else "." if np.isnan(median).any() else ""
-            (line,) = panel.plot(x, median, marker=marker, ms=3, ls="-" if is_ordered else "")
-            if is_ordered and x.size > 1:
-                panel.fill_between(x, low, high, color=line.get_color(), alpha=0.22, linewidth=0)
-            else:
-                panel.vlines(x, low, high, color=line.get_color())
-            doubtful = (curve["status"].values[order] != 0) & np.isfinite(median)
-            if doubtful.any():
-                flagged = True
-                panel.plot(x[doubtful], median[doubtful], "x", color="0.15", ms=4, mew=0.7)
-            handles.append(line)
-        panel.set_ylabel(_parameter_label(fit, name, 18))
+        handles = [_draw_band(panel, x[order], curve, name, upright) for curve in ordered]
+        value_axis = panel.xaxis if upright else panel.yaxis
+        value_axis.set_label_text(_parameter_label(fit, name, 30 if upright else 18))
+        if name.endswith("range") and _spans_a_decade(fit, name):
+            (panel.set_xscale if upright else panel.set_yscale)("log")
+            plain_log_ticks(value_axis)
         panel.grid(alpha=0.3)
-        if not is_ordered:
+        panel.yaxis.set_inverted(direction == "down")
+        if x.dtype.kind == "U":
             panel.set_xlim(-0.5, x.size - 0.5)
-        if x.dtype.kind == "M":
-            locator = panel.xaxis.get_major_locator()
-            panel.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
-    axes[-1].set_xlabel(x_label)
+        tick_dates(panel.xaxis, x[order])
+    (axes[0].set_ylabel if upright else axes[-1].set_xlabel)(x_label)
     texts = [text for text, _ in curves]
-    if flagged:
-        handles.append(Line2D([], [], marker="x", color="0.15", ls=""))
+    medians = fit["posterior"].sel(parameter=chosen, statistic="median")
+    if ((fit["status"] != 0) & medians.notnull()).any():
+        handles.append(Line2D([], [], **_DOUBTFUL))
         texts.append("status is not 0")
     return _finish(fit, axes, ax is None, handles, texts, "Median and 95% interval")
+
+
+def _draw_band(panel: Any, x: Array, fit: xr.Dataset, name: str, upright: bool) -> Line2D:
+    """One parameter's median and interval along ``x``, which runs up the panel if ``upright``."""
+    low, median, high = (
+        fit["posterior"].sel(parameter=name, statistic=key).values
+        for key in ("q025", "median", "q975")
+    )
+    is_joined = x.dtype.kind != "U" and x.size > 1
+    marker = "o" if x.size <= 30 else "." if np.isnan(median).any() else ""
+    points = (median, x) if upright else (x, median)
+    (line,) = panel.plot(*points, marker=marker, ms=3 if is_joined else 6, ls="-" * is_joined)
+    if is_joined:
+        fill = panel.fill_betweenx if upright else panel.fill_between
+        fill(x, low, high, color=line.get_color(), alpha=0.22, linewidth=0)
+    else:
+        (panel.hlines if upright else panel.vlines)(x, low, high, color=line.get_color())
+    if (doubtful := (fit["status"].values != 0) & np.isfinite(median)).any():
+        panel.plot(*(part[doubtful] for part in points), **_DOUBTFUL)
+    return line
+
+
+def _spans_a_decade(fit: xr.Dataset, name: str) -> bool:
+    """Whether the longest intervals would flatten the medians on a linear scale."""
+    ends = fit["posterior"].sel(parameter=name, statistic=["q025", "q975"])
+    return bool(0 < 10 * ends.min() < ends.max())
 
 
 def posterior(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Size) -> Any:
@@ -78,7 +96,7 @@ def posterior(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Siz
     curves = _curves(fit, list(fit["status"].dims))
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     figsize = figsize or (4.0 * columns + 0.5, 0.9 + 2.6 * -(-len(chosen) // columns))
-    axes = _axes(len(chosen), columns, ax, figsize, sharex=False)
+    axes = _axes(len(chosen), columns, ax, figsize)
     colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", ["k"])
     styles = [
         {"color": colours[i % len(colours)], "linestyle": "-" if i < len(colours) else "--"}
@@ -163,31 +181,20 @@ def _curves(fit: xr.Dataset, dims: list[Hashable]) -> list[tuple[str, xr.Dataset
     return curves
 
 
-def _abscissa(coordinate: xr.DataArray) -> tuple[Array, str]:
-    values = coordinate.values
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "h"), with_units(coordinate.name, "h")
-    if values.dtype.kind == "O" and cf.holds_dates(coordinate.variable):
-        import nc_time_axis  # noqa: F401  (teaches Matplotlib the CF calendars)
-    elif values.dtype.kind not in "iufM":
-        values = np.array([plain(value) for value in values])
-    return values, label(coordinate)
-
-
 def _parameter_label(fit: xr.Dataset, name: str, width: int) -> str:
     return with_units(name, cf.stated_units(fit[name].variable) if name in fit else None, width)
 
 
-def _axes(count: int, columns: int, ax: Any, figsize: Size, sharex: bool) -> list[Any]:
+def _axes(count: int, columns: int, ax: Any, figsize: Size, **shared: Any) -> list[Any]:
     if ax is not None:
-        return make_panels(count, columns, 1.0, None, ax, None)
+        return given_axes(ax, count)
     _, grid = plt.subplots(
         -(-count // columns),
         columns,
         figsize=figsize,
-        sharex=sharex,
         squeeze=False,
         layout="constrained",
+        **shared,
     )
     for spare in grid.flat[count:]:
         spare.remove()
@@ -199,7 +206,9 @@ def _finish(
 ) -> Any:
     figure = axes[0].figure
     entries = [(handle, text) for handle, text in zip(handles, texts, strict=True) if text]
-    if entries and own:
+    if len(entries) == 1 and own:  # One curve needs no legend.
+        title = f"{entries[0][1]}: {title[0].lower()}{title[1:]}"
+    elif entries and own:
         columns = int(np.clip(figure.get_figwidth() * 11 // (max(map(len, texts)) + 8), 1, 6))
         figure.legend(
             *zip(*entries, strict=True), loc="outside lower center", ncols=columns, frameon=False
@@ -208,5 +217,5 @@ def _finish(
         axes[0].legend(*zip(*entries, strict=True), fontsize="small")
     if own:
         selection = selection_title(fit["status"], skip=_NOT_IN_TITLES)
-        figure.suptitle(f"{title}, {selection}" if selection else title, fontsize="medium")
+        figure.suptitle(f"{title}\n{selection}".strip(), fontsize="medium")
     return figure

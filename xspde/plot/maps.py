@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.ticker import ScalarFormatter
 
 from xspde._types import Array
 from xspde.labels import conventions as cf
@@ -18,8 +19,16 @@ from xspde.labels.vectors import find_vectors
 from xspde.plot.arrows import Arrows, as_drawn
 from xspde.plot.canvas import Canvas
 from xspde.plot.cells import Cells
-from xspde.plot.panels import Slices, has_bar_below, is_signed, make_panels, set_titles, slices_of
-from xspde.plot.text import label, plain, typeset, with_units
+from xspde.plot.panels import (
+    Slices,
+    given_axes,
+    has_bar_below,
+    is_signed,
+    make_panels,
+    set_titles,
+    slices_of,
+)
+from xspde.plot.text import label, plain, require_same_units, typeset, with_units
 
 _FACETS = ("col", "row", "col_wrap")
 # Light enough at the top for black arrows and coastlines.
@@ -121,10 +130,7 @@ def compare(
     own_coords = {key: n for key, n in (coords or {}).items() if n in predicted.variables}
     spaces = [find_space(ds, name, coords), find_space(predicted, twin, own_coords)]
     data, estimate = ds[name], _matching(predicted[twin], ds[name], spaces)
-    if len({array.attrs.get("units") for array in (data, estimate)} - {None}) > 1:
-        raise ValueError(
-            f"The data are in {data.units}, but the prediction is in {estimate.units}: convert one."
-        )
+    require_same_units(data, estimate)
     pair = [slices_of(array, s, row=row) for array, s in zip((data, estimate), spaces, strict=True)]
     values = [part.values[i] for i in range(len(pair[0].titles)) for part in pair]
     titles = [
@@ -186,7 +192,7 @@ def _draw(
 ) -> _Drawn:
     """Draw each slice in a panel. The panels take their spaces in turn from ``spaces``."""
     count, columns = len(slices.titles), slices.columns
-    given = [None] * count if ax is None else make_panels(count, columns, 1, None, ax, None)
+    given = [None] * count if ax is None else given_axes(ax, count)
     # The last space sets the projection: that of a prediction, if there is one.
     main = Canvas(spaces[-1], projection, given[0])
     made = {(id(spaces[-1]), main.projection): Cells(main)}
@@ -222,9 +228,12 @@ def _draw(
     if add_colorbar and not is_curve:
         below = has_bar_below(aspect, -(-count // columns), columns)
         placement = {"location": "bottom", "shrink": 0.6} if below else {"location": "right"}
-        axes[0].figure.colorbar(
+        bar = axes[0].figure.colorbar(
             artists[0], ax=axes, label=bar_label, extend=extend, aspect=30, pad=0.03, **placement
         )
+        if isinstance(bar.formatter, ScalarFormatter):  # A vorticity has too many zeros to read.
+            bar.formatter.set_powerlimits((-3, 7))
+            bar.formatter.set_useMathText(True)
     return _Drawn(axes, artists, main)
 
 

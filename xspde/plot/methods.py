@@ -122,7 +122,8 @@ class PlotMethods:
     ) -> "Figure":
         """Plot a fit's parameters along time, or its one other dimension, with 95% bands.
 
-        ``names`` defaults to all that were estimated. ``ax`` is one axes for each of them.
+        A height, depth or pressure runs up the page, as a profile. ``names`` defaults to all that
+        were estimated. ``ax`` is one axes for each of them.
         """
         from xspde.plot import fits
 

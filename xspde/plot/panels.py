@@ -13,7 +13,7 @@ from xspde._types import Array
 from xspde.inference.screening import find_fill_values
 from xspde.labels import conventions as cf
 from xspde.labels.space import Space
-from xspde.plot.text import selection_title, value_text
+from xspde.plot.text import plain, selection_title, value_text
 from xspde.status import warn
 
 _MOST_PANELS = 64
@@ -63,11 +63,16 @@ def slices_of(
     values = values.reshape(-1, space.sites.size)
     _blank_unusable(values, array.name)
     titles = [
-        ", ".join(value_text(array[dim][i]) for dim, i in zip(facets, index, strict=True))
+        ", ".join(_panel_title(array[dim][i]) for dim, i in zip(facets, index, strict=True))
         for index in np.ndindex(*shape)
     ]
     columns = min(col_wrap or _MOST_PANELS, 1 if col is None else array.sizes[col])
     return Slices(values, titles, columns, selection_title(array, skip=space.variables))
+
+
+def _panel_title(value: xr.DataArray) -> str:
+    """A word such as "DJF" explains itself, but a number needs its coordinate's name."""
+    return plain(value.item()) if isinstance(value.item(), str) else value_text(value)
 
 
 def _blank_unusable(values: Array, name: Hashable) -> None:
@@ -90,6 +95,14 @@ def is_signed(values: Array) -> bool:
     return bool(min(-low, high) > 0.2 * max(-low, high))
 
 
+def given_axes(ax: Any, count: int) -> list[Any]:
+    """The user's ``ax`` as a list, with one for each panel."""
+    axes = list(np.ravel(ax))
+    if len(axes) != count:
+        raise ValueError(f"This plot has {count} panel(s), but ax= holds {len(axes)}.")
+    return axes
+
+
 def make_panels(
     count: int,
     columns: int,
@@ -100,10 +113,7 @@ def make_panels(
 ) -> list[Any]:
     """``count`` axes of the given height over width: those in ``ax``, or a new figure's."""
     if ax is not None:
-        axes = list(np.ravel(ax))
-        if len(axes) != count:
-            raise ValueError(f"This plot has {count} panel(s), but ax= holds {len(axes)}.")
-        return axes
+        return given_axes(ax, count)
     rows = -(-count // columns)
     if figsize is None:
         width = min(9.0 if aspect < 0.6 else 6.5, 13 / columns, 5.5 / aspect)

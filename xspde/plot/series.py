@@ -3,20 +3,20 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
-from xspde._types import Array
 from xspde.geometry.sites import embed
 from xspde.labels import conventions as cf
 from xspde.labels.reading import as_declared
 from xspde.labels.space import as_dataset, find_space
 from xspde.labels.time import Time, find_time
-from xspde.plot.text import label, selection_title, with_units
+from xspde.plot.curves import positions, tick_dates
+from xspde.plot.text import label, require_same_units, selection_title
 
-_Z95 = 1.959964
+_Z95 = ndtri(0.975)
 
 
 def series(
@@ -37,7 +37,9 @@ def series(
         raise ValueError(f"Name the variable to draw, one of {cf.listed(names)}.")
     time = find_time(ds, name, coords)
     point = _one_series(ds, name, at, coords, time)[[name, f"{name}_sd"]].compute()
-    x, x_label, order = _abscissa(time)
+    x, x_label = positions(xr.DataArray(time.coordinate, name=time.name))
+    order = np.argsort(time.values, kind="stable")
+    x = x[order]
     mean, sd = (point[key].values[order] for key in (name, f"{name}_sd"))
 
     if ax is None:
@@ -49,19 +51,23 @@ def series(
         data = as_dataset(data.rename(name) if isinstance(data, xr.DataArray) else data)
         data = as_declared(data)
         cf.require_variable(data, name)
+        require_same_units(data[name], ds[name])
         own = find_time(data, name, coords)
         chosen = {d: point[d].values for d in data[name].dims if d in point.coords and d != own.dim}
         data = data.sel(chosen)
         if at is None:
             data = data.isel(_same_place(data[name], point, own.dim))
         observed = _one_series(data, name, at, coords, own)[name].values
-        own_x, _, order = _abscissa(own)
-        ax.plot(own_x, observed[order], ".", color="0.2", ms=4, label="data")
-    if x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set(xlabel=x_label, ylabel=label(ds[name], 36), title=selection_title(point[name]))
+        own_x = positions(xr.DataArray(own.coordinate, name=own.name))[0]
+        ax.plot(own_x, observed, ".", color="0.2", ms=4, label="data")
+    tick_dates(ax.xaxis, x)
+    ax.set(xlabel=x_label, ylabel=label(ds[name], 36))
+    ax.set_title(selection_title(point[name]), fontsize="medium")
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False, ncols=3)
+    if ax.get_autoscaley_on():  # Room for the legend, above the data.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.12 * (high - low), auto=True)
+    ax.legend(frameon=False, ncols=3, loc="upper left")
     return ax.figure
 
 
@@ -100,13 +106,3 @@ def _nearest(ds: xr.Dataset, name: Hashable, at: Any, coords: Any) -> dict[Hasha
     if spacing.size and distances[nearest] > 2 * spacing[-1]:
         raise ValueError(f"at={at!r} lies outside the data. Give a position among them.")
     return dict(zip(space.dims, np.unravel_index(nearest, space.shape), strict=True))
-
-
-def _abscissa(time: Time) -> tuple[Array, str, Array]:
-    order = np.argsort(time.values, kind="stable")
-    values = time.coordinate.values[order]
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "h"), with_units(time.name, "h"), order
-    if values.dtype.kind == "O":
-        import nc_time_axis  # noqa: F401  (teaches Matplotlib the CF calendars)
-    return values, with_units(time.name, time.coordinate.attrs.get("units")), order

@@ -15,7 +15,7 @@ from xspde.families.spectral.base import SpectralFamily
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.matching import fitted_names
-from xspde.plot.text import label, plain_log_ticks, selection_title, with_units
+from xspde.plot.text import plain_log_ticks, title_of, with_units
 from xspde.spectral.periodogram import spectra
 from xspde.spectral.screening import usable
 from xspde.status import Status
@@ -57,12 +57,11 @@ def spectrum(ds: xr.Dataset, fit: xr.Dataset, name: Hashable | None, ax: Any, fi
         )
     if found.noise > 0.01 * found.fitted.min():
         ax.axhline(found.noise, color="0.4", linestyle=":", label="noise")
-    units = ds[name].attrs.get("units")
     ax.set_xlim(1.2 * found.wavelengths.max(), found.wavelengths.min() / 1.2)
     plain_log_ticks(ax.xaxis)
     ax.set_xlabel(with_units("wavelength", family.space.length_units))
-    ax.set_ylabel(with_units("variance per mode", f"({units})²" if units else None))
-    ax.set_title(", ".join(filter(None, [label(ds[name], 70), selection_title(ds[name])])))
+    ax.set_ylabel(with_units("variance per mode", ds[name].attrs.get("units"), power=2))
+    ax.set_title(title_of(ds[name]), fontsize="medium")
     ax.grid(alpha=0.3)
     ax.legend(frameon=False)
     return ax.figure

@@ -28,19 +28,32 @@ _SYMBOLS = {
 _FACTOR = r"([A-Za-zµμ°_]+)(?:\*\*|\^)?(-?\d)?"
 
 
-def typeset(units: Any) -> str:
-    """Units as a journal prints them, such as m s⁻¹ for m/s. Any other text is left as it is."""
+def typeset(units: Any, power: int = 1) -> str:
+    """Units to a power as a journal prints them, such as m s⁻¹ for m/s. Other text is kept."""
     text = str(units).replace(" per ", "/")
+    unchanged = str(units) if power == 1 else f"({units}){_raised(power)}"
     if not re.fullmatch(rf"{_FACTOR}(( ?/ ?|[ .*]){_FACTOR})*", text) or re.search(r"/.*\w ", text):
-        return str(units)  # In "kg/m2 s" it is not clear what the stroke divides by.
+        return unchanged  # In "kg/m2 s" it is not clear what the stroke divides by.
     factors = []
     for stroke, name, written in re.findall(rf"(/?) ?{_FACTOR}", text):
         if name.isupper() and len(name) > 1 and written.isdigit():  # CO2 is no square.
-            return str(units)
-        power = int(written or 1) * (-1 if stroke else 1)
+            return unchanged
         name = next((s for word, s in _SYMBOLS.items() if re.fullmatch(word, name.lower())), name)
-        factors.append(name + (str(power).translate(_SUPERSCRIPTS) if power != 1 else ""))
+        factors.append(name + _raised(power * int(written or 1) * (-1 if stroke else 1)))
     return " ".join(factors)
+
+
+def _raised(power: int) -> str:
+    return "" if power == 1 else str(power).translate(_SUPERSCRIPTS)
+
+
+def require_same_units(data: xr.DataArray, estimate: xr.DataArray) -> None:
+    """Two arrays may share a scale only if the units that they state are the same."""
+    stated = [array.attrs["units"] for array in (data, estimate) if array.attrs.get("units")]
+    if len({typeset(units) for units in stated}) > 1:
+        raise ValueError(
+            f"The data are in {stated[0]}, but the prediction is in {stated[1]}: convert one."
+        )
 
 
 def plain(text: Any) -> str:
@@ -48,10 +61,10 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def with_units(name: Any, units: Any, width: int = 48) -> str:
+def with_units(name: Any, units: Any, width: int = 48, power: int = 1) -> str:
     """An axis label, "name [units]", wrapped to ``width`` letters."""
     lines = textwrap.wrap(str(name), width) or [""]
-    units = typeset(units) if units and str(units) != "1" else None  # "1" is CF's for none.
+    units = typeset(units, power) if units and str(units) != "1" else None  # "1" is CF's for none.
     if units and len(lines[-1]) + len(str(units)) + 3 > width:
         lines.append(f"[{units}]")
     elif units:
@@ -59,10 +72,20 @@ def with_units(name: Any, units: Any, width: int = 48) -> str:
     return plain("\n".join(lines))
 
 
+def _long_name(array: xr.DataArray) -> str:
+    standard = str(array.attrs.get("standard_name", ""))
+    name = array.attrs.get("long_name") or standard or ("" if array.name is None else array.name)
+    return standard.replace("_", " ") if name == standard else str(name)
+
+
 def label(array: xr.DataArray, width: int = 48) -> str:
-    """The long name of an array, or else its name, with its units."""
-    name = array.attrs.get("long_name") or ("" if array.name is None else array.name)
-    return with_units(name, array.attrs.get("units"), width)
+    """The long name of an array, or else its standard name or its name, with its units."""
+    return with_units(_long_name(array), array.attrs.get("units"), width)
+
+
+def title_of(array: xr.DataArray) -> str:
+    """What an array is, and which slice of it."""
+    return ", ".join(filter(None, [plain(_long_name(array)), selection_title(array)]))
 
 
 def value_text(coordinate: xr.DataArray) -> str:

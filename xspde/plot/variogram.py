@@ -22,7 +22,7 @@ from xspde.matern.fields import BARRIER_REACH
 from xspde.matern.variogram import variograms
 from xspde.models.likelihoods import Gaussian
 from xspde.plot import maps
-from xspde.plot.text import plain, plain_log_ticks, selection_title, with_units
+from xspde.plot.text import plain_log_ticks, title_of, with_units
 
 
 def variogram(
@@ -67,12 +67,9 @@ def variogram(
     for curve, suffix in zip(curves, suffixes, strict=True):
         (dots,) = ax.loglog(curve.distance, curve.empirical, "o", ms=4, label=f"data{suffix}")
         ax.loglog(curve.distance, curve.fitted, color=dots.get_color(), label=f"fit{suffix}")
-    units = ds[name].attrs.get("units")
     ax.set_xlabel(with_units("distance", space.length_units))
-    squared = units and (f"{units}²" if str(units).isalpha() else f"({units})²")
-    ax.set_ylabel(with_units("semivariance", squared))
-    selection = selection_title(ds[name])
-    ax.set_title(plain(name) + (f", {selection}" if selection else ""), fontsize="medium")
+    ax.set_ylabel(with_units("semivariance", ds[name].attrs.get("units"), power=2))
+    ax.set_title(title_of(ds[name]), fontsize="medium")
     plain_log_ticks(ax.xaxis)
     plain_log_ticks(ax.yaxis)
     ax.grid(alpha=0.3)
