@@ -1,15 +1,21 @@
 """Sphinx configuration."""
 
 import os
+import warnings
 
 from sphinx_gallery.sorting import ExplicitOrder
 
 # Keep progress bars and the cluster's log out of the examples' output.
 os.environ["TQDM_DISABLE"] = "1"
 os.environ["DASK_LOGGING__DISTRIBUTED"] = "warning"
+# A warning on a page shows its text, without the path of the file that raised it.
+warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
 
 project = "xspde"
-copyright = "the xspde developers"
+copyright = (
+    "the xspde developers. The sample data are © British Crown copyright, Met Office, under the "
+    "Open Government Licence"
+)
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",

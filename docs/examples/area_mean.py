@@ -30,6 +30,7 @@ plt.plot(mean["time"], value, label="from 20 cells")
 plt.fill_between(mean["time"], value - 1.96 * sd, value + 1.96 * sd, alpha=0.3, label="95% band")
 plt.plot(truth["time"], truth, "k.", label="from all cells")
 plt.ylabel("Niño 3.4 sea temperature [K]")
+plt.xticks(mean["time"][::6], mean["time"][::6].dt.strftime("%b %Y").values)
 plt.legend()
 
 covered = abs(value - truth) < 1.96 * sd

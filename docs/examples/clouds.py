@@ -19,7 +19,7 @@ truth = ds["tos"].squeeze(drop=True).isel(y=slice(215, 262), x=slice(208, 282))
 clouds = truth.spde.simulate(xspde.Matern(range=700, sigma=1), seed=1)["tos"] > 0.5
 cloudy = truth.where(~clouds)
 
-fit = cloudy.spde.fit(covariates="nav_lat")
+fit = cloudy.spde.fit(method="multiscale", covariates="nav_lat")
 filled = cloudy.spde.predict(fit, where=truth.notnull())
 cloudy.spde.plot.compare(filled)
 
@@ -29,8 +29,9 @@ cloudy.spde.plot.compare(filled)
 filled.spde.plot.sd()
 
 # %%
-# About 95% of the hidden values should lie within 1.96 sd of their prediction. The model is equally
-# rough everywhere, so it is too sure at the Gulf Stream's front and too careful in quiet water.
+# Ideally 95% of the hidden values lie within 1.96 sd of their prediction. The model takes the sea
+# to be equally rough everywhere. Most of these clouds are over quiet water, where its intervals are
+# wider than they need to be, while at the Gulf Stream's front they are too narrow.
 
 error = (filled["tos"] - truth).where(clouds)
 covered = (abs(error) < 1.96 * filled["tos_sd"]).sum() / error.count()

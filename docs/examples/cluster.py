@@ -19,14 +19,16 @@ ds = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc", chunks={"t
 temperature = ds["air_temperature"]
 anomaly = (temperature - temperature.isel(time=slice(40)).mean("time")).assign_attrs(units="K")
 
-lazy = anomaly.spde.fit()  # nothing is read or fitted yet
+lazy = anomaly.spde.fit(method="multiscale")  # nothing is read or fitted yet
 with Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None):
     fit = lazy.compute()
 
 fit.spde.plot.parameters(["intercept", "sigma"])
 
 # %%
-# The intercept is the general level of each year's map, so it follows the warming since 1860-1899.
+# The intercept is the mean of each year's map, so it follows the warming since 1860-1899. Sigma
+# grows too, because the land and the north warm faster than the rest.
+#
 # A worker's warnings go to its own log, so count the fits by their status, where 0 is good.
 
 print(fit["status"].to_series().value_counts().to_dict())

@@ -5,8 +5,8 @@ Compare two models
 Fit both, and keep the one that predicts held-out values better. The CRPS is a mean error that also
 rewards an honest standard deviation, so lower is better. For ``log_evidence``, higher is better.
 
-The data are infrared temperatures of clouds and sea in the Atlantic, from EUMETSAT's SEVIRI
-instrument. Are they rough, with a smoothness of 0.5, or smooth, with 2?
+The data are infrared temperatures of clouds south-west of Ireland, from EUMETSAT's SEVIRI
+instrument. The clouds lie in bands. Is it worth letting the range depend on the direction?
 """
 
 import iris_sample_data
@@ -16,20 +16,23 @@ import xarray as xr
 import xspde
 
 ds = xr.open_dataset(f"{iris_sample_data.path}/toa_brightness_stereographic.nc")
-image = ds.isel(y=slice(75, 115), x=slice(55, 100))
-image.spde.plot("data", cmap="Greys")
+image = ds.isel(y=slice(78, 118), x=slice(95, 145))
+image.spde.plot("data", cmap="Blues")
 
 # %%
 
-fits = {value: image.spde.fit(model=xspde.Matern(smoothness=value)) for value in (0.5, 2)}
-for smoothness, fit in fits.items():
+models = {"Isotropic": xspde.Matern(), "Anisotropic": xspde.Matern(anisotropy=None)}
+fits = {name: image.spde.fit(model=model) for name, model in models.items()}
+for name, fit in fits.items():
     crps, evidence = image.spde.cross_validate(fit)["crps"].item(), fit["log_evidence"].item()
-    print(f"smoothness {smoothness}: CRPS {crps:.2f} K, log evidence {evidence:.0f}")
+    print(f"{name}: CRPS {crps:.2f} K, log evidence {evidence:.0f}")
 
 # %%
-# The variogram shows at which distances a model fails. It is half the mean squared difference
-# between two cells, plotted against the distance between them.
+# Both scores favour the anisotropic model, and the variogram shows why. It is half the mean squared
+# difference between two cells, against the distance between them. Cells differ much more across the
+# bands than along them. Both fits overstate the differences at a few hundred km, because the
+# default method attends mostly to close neighbours. To quote a range, use ``method="multiscale"``.
 
 _, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-for ax, (smoothness, fit) in zip(axes, fits.items(), strict=True):
-    image.spde.plot.variogram(fit, ax=ax).set_title(f"Smoothness {smoothness}")
+for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+    image.spde.plot.variogram(fit, ax=ax).set_title(name)

@@ -9,21 +9,21 @@ Pressure is smooth, so the model's smoothness is raised from 1 to 2. The finer m
 interpolation: it has no small features that the data lack, unless a covariate supplies them.
 """
 
+import cartopy.crs as ccrs
 import iris_sample_data
 import numpy as np
 import xarray as xr
 
 import xspde
 
-ds = xr.open_dataset(f"{iris_sample_data.path}/rotated_pole.nc")
-fit = ds.spde.fit(model=xspde.Matern(smoothness=2))
+ds = xr.open_dataset(f"{iris_sample_data.path}/rotated_pole.nc", decode_coords="all")
+pressure = ds["air_pressure_at_sea_level"] / 100
+pressure = pressure.assign_attrs(long_name="Sea-level pressure", units="hPa")
 
-grid = {"lon": np.arange(-30, 20, 0.5), "lat": np.arange(42, 66, 0.5)}
-fine = ds.spde.predict(fit, at=grid)
-for ax in ds.spde.plot.compare(fine, figsize=(11, 5.5)).axes[:2]:
-    ax.set_extent([-29, 19, 43, 62])  # show only the new grid's region
+fit = pressure.spde.fit(model=xspde.Matern(smoothness=2))
+grid = {"lon": np.arange(-46, 11, 0.5), "lat": np.arange(44, 71, 0.5)}  # or another Dataset
+fine = pressure.spde.predict(fit, at=grid)
 
-# %%
-# The standard deviation is least at the centres of the coarse cells, where the data are.
-
-fine.spde.plot.sd()
+figure = pressure.spde.plot.compare(fine, cmap="Spectral_r", figsize=(10, 6))
+for ax in figure.axes[:2]:
+    ax.set_extent([-45, 10, 45, 70], ccrs.PlateCarree())  # show only the new grid's region

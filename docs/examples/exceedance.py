@@ -16,19 +16,19 @@ import xspde  # noqa: F401
 
 temperature = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")["air_temperature"]
 late, early = temperature.sel(time=slice("2070", None)), temperature.sel(time=slice("1961", "1990"))
-warming = (late.mean("time") - early.mean("time")).drop_attrs(deep=False).drop_vars("height")
-warming.name = "warming"
+warming = (late.mean("time") - early.mean("time")).drop_vars("height").rename("warming")
+warming.attrs = {"units": "K"}
 sparse = warming.where(np.random.default_rng(0).random(warming.shape) < 0.05)
-sparse.attrs["units"] = "K"
 
 hot = sparse.spde.exceedance(sparse.spde.fit(), 5.0, joint=0.9, seed=0)
-hot.spde.plot("warming_probability", cmap="Reds")
+hot.spde.plot("warming_probability", cmap="Reds", figsize=(8, 5))
 
 # %%
 # Among many places that are each 90% sure, some will be wrong. ``joint=0.9`` finds a smaller
 # region, in which all the places exceed the threshold together with a probability of 90%. That
-# holds under the model, which does not know that warming changes sharply at a coast.
+# holds under the model, which does not know that warming changes sharply at a coast. This is the
+# true warming inside that region.
 
-hot.spde.plot("warming_region", cmap="Reds", vmax=2, add_colorbar=False)
-region = hot["warming_region"] == 1
-print(f"Of {region.sum().item()} cells there, {(warming > 5).where(region).sum():.0f} exceed 5 K.")
+inside = warming.where(hot["warming_region"] == 1)
+inside.spde.plot(cmap="YlOrRd", vmin=5, figsize=(8, 5))
+print(f"Of {inside.count().item()} cells there, {(inside > 5).sum().item()} exceed 5 K.")

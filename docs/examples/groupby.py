@@ -15,7 +15,7 @@ import xarray as xr
 import xspde
 
 ds = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")
-middle_year = (ds["time"].dt.year // 30 * 30 + 15).rename("period")
+middle_year = (ds["time"].dt.year // 30 * 30 + 15).drop_attrs().rename("year")
 
 
 def fit_one(temperature):
@@ -27,5 +27,5 @@ fit = ds["air_temperature"].groupby(middle_year).map(fit_one)
 fit.spde.plot.parameters(["range", "sigma"])
 
 # %%
-# The later periods have longer ranges. Their anomalies include the warming within each period,
-# which is a broad pattern, so remove a trend first if you want only the year-to-year weather.
+# The intervals of all the periods overlap. So although this model's climate warms by several
+# degrees, there is no clear change in the size or the strength of its year-to-year anomalies.

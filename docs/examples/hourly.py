@@ -20,7 +20,7 @@ hourly = six_hourly.spde.smooth(times=truth["valid_time"])
 place = {"longitude": -5, "latitude": 38}
 hourly.spde.plot.series(at=place, data=six_hourly)
 plt.plot(truth["valid_time"], truth.sel(place), "k:", label="hourly truth")
-plt.legend()
+plt.legend(ncols=4, loc="upper left", frameon=False)
 
 # %%
 # The band is widest half way between two steps. The errors over the whole grid are:

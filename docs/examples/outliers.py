@@ -2,8 +2,8 @@
 Discount outliers
 =================
 
-A few mistyped values can spoil a whole map. The default fit keeps them and warns you.
-``likelihood=StudentT()`` gives them almost no weight.
+A few mistyped values can spoil a whole map. The default fit keeps them. It warns of them here, but
+it does not always notice them. ``likelihood=StudentT()`` gives them almost no weight.
 
 The 250 stations are random cells of a Met Office field of sea-level pressure. Three of them are
 given an error of 50 hPa.
@@ -15,19 +15,20 @@ import xarray as xr
 
 import xspde
 
-ds = xr.open_dataset(f"{iris_sample_data.path}/rotated_pole.nc")
-ds = ds.rename(air_pressure_at_sea_level="pressure")
-cells = ds.stack(station=["grid_latitude", "grid_longitude"]).reset_index("station")
-stations = cells.isel(station=np.random.default_rng(0).choice(792, 250, replace=False))
-stations["pressure"][:3] += [5000, -5000, 5000]
+ds = xr.open_dataset(f"{iris_sample_data.path}/rotated_pole.nc", decode_coords="all")
+truth = (ds["air_pressure_at_sea_level"] / 100).rename("pressure")
+truth.attrs.update(long_name="Sea-level pressure", units="hPa")
+cells = truth.stack(station=["grid_latitude", "grid_longitude"]).reset_index("station")
+stations = cells.isel(station=np.random.default_rng(0).choice(cells.size, 250, replace=False))
+stations[:3] += [50, -50, 50]
 
 fits = {
-    "Gaussian": stations.spde.fit(),
+    "Default": stations.spde.fit(),
     "StudentT": stations.spde.fit(likelihood=xspde.StudentT()),
 }
-maps = [stations.spde.predict(fit, at=ds) for fit in fits.values()]
+maps = [stations.spde.predict(fit, at=truth) for fit in fits.values()]
 both = xr.concat(maps, xr.DataArray(list(fits), dims="likelihood"))
-both.spde.plot("pressure", col="likelihood")
+both.spde.plot("pressure", col="likelihood", cmap="Spectral_r")
 
 # %%
 # A prediction at the stations themselves holds the weight of each. It is near 1 for an ordinary

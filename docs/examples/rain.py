@@ -16,7 +16,8 @@ import xspde
 lon, lat = np.random.default_rng(0).uniform([-4, 44], [8, 51], (250, 2)).T
 sites = xr.Dataset(coords={"lon": ("gauge", lon), "lat": ("gauge", lat)})
 field = sites.spde.simulate(xspde.Matern(range=300, sigma=2), seed=1)["field"]
-gauges = (field.clip(min=0) ** 2).drop_attrs().rename("rain").assign_attrs(units="mm")
+gauges = (field.clip(min=0) ** 2).drop_attrs().rename("rain")
+gauges.attrs = {"long_name": "simulated rain", "units": "mm"}
 
 fit = gauges.spde.fit(transform="sqrt")
 grid = {"lon": np.arange(-4, 8, 0.15), "lat": np.arange(44, 51, 0.1)}

@@ -4,8 +4,9 @@ The range by level
 
 A fit keeps every dimension that is not horizontal, so a file with levels gives a profile.
 
-The data are potential temperatures from the Met Office Unified Model, on a grid of 100 m over
-hills. Ranges can be compared only at one smoothness, so it is fixed here.
+The data are potential temperatures over hills from the Met Office Unified Model, on a grid of
+100 m. The two covariates take out each level's overall slope, which would otherwise count as one
+very large patch. The smoothness is fixed, so that the levels' ranges mean the same thing.
 """
 
 import iris_sample_data
@@ -13,17 +14,17 @@ import xarray as xr
 
 import xspde
 
-ds = xr.open_dataset(f"{iris_sample_data.path}/hybrid_height.nc")
-ds = ds.swap_dims(model_level_number="level_height").isel(level_height=slice(None, None, 2))
+ds = xr.open_dataset(f"{iris_sample_data.path}/hybrid_height.nc", decode_coords="all")
+theta = ds["air_potential_temperature"].swap_dims(model_level_number="level_height")
 
-model = xspde.Matern(smoothness=1)
-fit = ds.spde.fit("air_potential_temperature", model=model, method="multiscale")
-fit.spde.plot.parameters("range", figsize=(7, 4))
+slope = ["grid_longitude", "grid_latitude"]
+fit = theta.spde.fit(model=xspde.Matern(smoothness=1), method="multiscale", covariates=slope)
+fit.spde.plot.parameters(["range", "sigma"])
 
 # %%
-# The lowest level is full of small eddies, which give a short and well-determined range. Higher up
-# only a few broad patches fit in the 10 km of the map, so the interval is wide.
+# The patches are smallest at the ground and grow with height. Their strength, ``sigma``, is least
+# in the well-mixed air near 100 m. The lowest and highest maps show the difference in size.
 
-ends = ds["air_potential_temperature"].isel(level_height=[0, -1])
-anomaly = ends - ends.mean(["grid_latitude", "grid_longitude"])
-anomaly.assign_attrs(units="K", long_name="Anomaly").spde.plot(col="level_height")
+ends = theta.isel(level_height=[0, -1])
+anomaly = (ends - ends.mean(slope)).assign_attrs(long_name="Anomaly", units="K")
+anomaly.spde.plot(col="level_height", figsize=(10, 4.8))

@@ -15,6 +15,7 @@ import xarray as xr
 import xspde
 
 ds = xr.open_dataset(f"{iris_sample_data.path}/SOI_Darwin.nc").sel(time=slice("1980", "2009"))
+ds["SOI_Darwin"].attrs["long_name"] = "Southern Oscillation Index"
 gappy = ds.where(ds["time"].dt.year != 1995)
 
 curve = gappy.spde.smooth(model=xspde.RandomWalk2())

@@ -21,7 +21,7 @@ stations = xspde.open_table(table)  # or open_table("stations.csv")
 fit = stations.spde.fit("temperature", covariates="lat")
 grid = {"lon": truth["longitude"].values, "lat": truth["latitude"].values}
 mapped = stations.spde.predict(fit, at=grid)
-stations.spde.plot.compare(mapped)
+stations.spde.plot.compare(mapped, cmap="RdYlBu_r")
 
 # %%
 # The standard deviation shows where another station would help most.

@@ -13,10 +13,10 @@ import xarray as xr
 
 import xspde
 
-side = np.linspace(0, np.pi, 96)
-box = xr.Dataset(coords={"time": [0.0, 1.5, 4.0], "y": side, "x": side})
-start = xspde.Matern(range=0.7, sigma=3, smoothness=3)
-fluid = xspde.ThirdGradeFluid(viscosity=0.002, alpha1=0.0001, beta=1e-5, noise=0.02, initial=start)
+side = np.linspace(0, np.pi, 128)
+box = xr.Dataset(coords={"time": [0.0, 0.5, 1.5, 4.0], "y": side, "x": side})
+start = xspde.Matern(range=0.4, sigma=4, smoothness=3)
+fluid = xspde.ThirdGradeFluid(viscosity=0.001, alpha1=0.0001, beta=2e-6, noise=0.02, initial=start)
 
 flow = box.spde.simulate(fluid, seed=0)  # u, v and vorticity
-flow.spde.plot("vorticity", col="time", robust=True)
+flow.isel(time=slice(1, None)).spde.plot("vorticity", col="time", robust=True)

@@ -30,6 +30,8 @@ maps.spde.plot.wind()
 # Vorticity is positive where the wind turns anticlockwise. On the same colour scale, the divergence
 # is much weaker.
 
-parts = maps[["vorticity", "divergence"]].to_dataarray("part", name="rate")
+parts = maps[["vorticity", "divergence"]].to_dataarray(
+    "part", name="Simulated vorticity and divergence"
+)
 parts.assign_attrs(units="s-1").spde.plot(col="part")
 print(f"Rotational share of the variance: {fit['rotational_share'].max().item():.0%}")
