@@ -16,6 +16,7 @@ from xspde.cli.main import main
 from xspde.cli.netcdf3 import declared_size
 from xspde.cli.selection import select
 from xspde.cli.statements import read_statement
+from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels.space import find_space
 from xspde.models.base import Likelihood, Model
 
@@ -108,6 +109,8 @@ def test_a_stored_fit_streams_onto_another_grid(run, small, no_picture, monkeypa
     expected = small.spde.predict(fit, at=other)["t2m"].values.ravel()
     np.testing.assert_allclose(pd.read_csv("out/in_prediction.csv")["t2m"], expected, rtol=1e-6)
     assert "remembers" in run("validate", "in.nc", "--fit", "out/in_fit.nc", *FIXED)[2]
+    fit.isel(valid_time=[0]).to_netcdf("first.nc")
+    assert "covers only 1 of the 3" in run("validate", "in.nc", "--fit", "first.nc")[2]
 
 
 def test_files_are_joined_along_time_and_by_variable(small, tmp_path):
@@ -121,6 +124,35 @@ def test_files_are_joined_along_time_and_by_variable(small, tmp_path):
         ds[["u10"]].assign(u10=ds.u10.assign_attrs(units="knot")).to_netcdf(tmp_path / "c.nc")
         with pytest.raises(ValueError, match="different units"):
             open_files([tmp_path / "a.nc", tmp_path / "c.nc"], stack, {})
+
+
+def test_a_models_files_are_joined_in_order_and_never_overlap(tmp_path):
+    """As NEMO writes them: a 360-day calendar, bounds, a counter of 0, and positions of its own."""
+    times = xr.date_range("2001", periods=3, freq="MS", calendar="360_day", use_cftime=True)
+    lon, lat = np.meshgrid(np.arange(4.0), np.arange(3.0))
+    for step in range(2):
+        for name, shift in (("uo", (0.5, 0)), ("vo", (0, 0.5))):
+            coords = {"nav_lon": (("y", "x"), lon + shift[0]), "time_counter": [0.0]}
+            coords["nav_lat"] = ("y", "x"), lat + shift[1]
+            coords["time_centered"] = "time_counter", times[[step]]
+            ds = xr.Dataset({name: (("time_counter", "y", "x"), [lon + shift[0] + step])}, coords)
+            ds["time_bounds"] = ("time_counter", "two"), [times[step : step + 2]]
+            ds.to_netcdf(tmp_path / f"{name}{9 - step}.nc")
+    with ExitStack() as stack:
+        ds = open_files(paths := sorted(tmp_path.iterdir()), stack, {})
+        assert ds.indexes["time_counter"].equals(times[:2])
+        east = ds.spde.assign_wind_components()["eastward_wind"]
+        np.testing.assert_allclose(east[..., 1:], [lon[:, 1:], lon[:, 1:] + 1], atol=0.01)
+        with pytest.raises(ValueError, match="twice"):
+            open_files(paths[:1] * 2, stack, {})
+
+
+def test_speed_and_direction_become_components(run, no_picture, tmp_path):
+    rows = [f"{i},{i % 4},{50 + i // 4},{3 + i / 9},{(0, 360)[i % 2]}" for i in range(12)]
+    (tmp_path / "in.csv").write_text("\n".join(["station,lon,lat,wind_speed,wind_dir", *rows]))
+    assert run("predict", "in.csv", *FIXED, "--variables", "northward_wind")[0] == 0
+    assert abs(xr.load_dataset("out/in_prediction.nc")["northward_wind"].mean() + 3.6) < 0.1
+    assert "Fitting eastward_wind, northward_wind, wind_speed" in run("fit", "in.csv", *FIXED)[1]
 
 
 def write_grib(path, fields):
@@ -205,12 +237,13 @@ def test_selection():
     assert select(ds, "time=2001-02-30")["time"].dt.day.values.tolist() == [30, 30]
     assert select(ds, "lon=-70..60")["lon"].values.tolist() == [0, 60, 300]
     assert select(ds, "lat=30.1..45").sizes["lat"] == 2 and select(ds, "lat=40.1")["lat"].ndim == 0
+    assert select(xr.Dataset(coords={"id": [6447000, 6447001]}), "id=6447001")["id"] == 6447001
     assert select(ds, "member=1")["a"] == 6 and select(ds, "name=x,z")["a"].sum() == 12
 
 
 def test_a_grid_across_the_dateline():
     ds = xr.Dataset(coords={"lon": ("s", [178.0, -179.0, 179.0]), "lat": ("s", [59.0, 61.0, 60.0])})
-    grid = grid_around(find_space(ds), "55.5975km", has_border=False)
+    grid = grid_around(find_space(ds), f"{KM_PER_DEGREE / 2}km", has_border=False)
     np.testing.assert_allclose(grid["lon"], [178, 179, 180, 181], rtol=1e-5)
     np.testing.assert_allclose(np.diff(grid["lat"]), 0.5, rtol=1e-5)
 

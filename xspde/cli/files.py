@@ -8,13 +8,15 @@ from typing import Any
 
 import xarray as xr
 
+from xspde.cli.joining import joined
 from xspde.cli.netcdf3 import declared_size
-from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
 from xspde.tables.opening import open_table
 from xspde.tables.sources import SUFFIXES
 
 _GRIB_SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
+_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".he5")
+_ZARR_FILES = ("zarr.json", ".zgroup", ".zmetadata")
 _MARKS = {b"GRIB": "GRIB", b"CDF": "netCDF", b"\x89HDF": "netCDF", b"PAR1": "table"}
 
 
@@ -23,14 +25,23 @@ def format_of(path: Path) -> str:
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
     if path.is_dir():
+        if not (path.suffix == ".zarr" or any((path / name).exists() for name in _ZARR_FILES)):
+            raise ValueError(f"{path} is a folder, and no Zarr store. Name its files: {path}/*.nc")
         return "Zarr"
     with path.open("rb") as file:
         head = file.read(4)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if head == b"PK\x03\x04" and suffix not in SUFFIXES:
         raise ValueError(f"{path} is a zip archive: unpack it and name a file from inside.")
-    named = "table" if suffix in SUFFIXES else "GRIB" if suffix in _GRIB_SUFFIXES else "netCDF"
-    return next((kind for mark, kind in _MARKS.items() if head.startswith(mark)), named)
+    named = {"table": SUFFIXES, "GRIB": _GRIB_SUFFIXES, "netCDF": _NETCDF_SUFFIXES}
+    kinds = [kind for mark, kind in _MARKS.items() if head.startswith(mark)]
+    kinds += [kind for kind, suffixes in named.items() if suffix in suffixes]
+    if not kinds:
+        raise ValueError(
+            f"Cannot read {path}: it is not netCDF, GRIB or Zarr. Convert it, or if it is a table "
+            "end its name with .csv."
+        )
+    return kinds[0]
 
 
 @contextmanager
@@ -59,7 +70,7 @@ def open_files(
     if unused := [name for name, value in table.items() if value is not None and name != "time"]:
         raise ValueError(f"{unused[0]}= is for tables, and {paths[0]} is none.")
     parts = [stack.enter_context(_open(path, wanted)) for path in paths]
-    return parts[0] if len(parts) == 1 else _joined([part.chunk(_in_time(part)) for part in parts])
+    return parts[0] if len(parts) == 1 else joined(parts)
 
 
 def _open(path: Path, wanted: Collection[str] = ()) -> xr.Dataset:
@@ -91,50 +102,6 @@ def _check_size(path: Path) -> None:
         is_classic = file.read(3) == b"CDF"
     if is_classic and (size := path.stat().st_size) < (declared := declared_size(path)):
         raise EOFError(f"it has {size:,} of the {declared:,} bytes that its header declares")
-
-
-def _in_time(ds: xr.Dataset) -> dict[Any, Any]:
-    return {dim: "auto" if cf.is_time_dim(ds, dim, {}) else -1 for dim in ds.dims}
-
-
-def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    """Files of the same variables continue each other, and others add variables."""
-    groups: dict[frozenset, list[xr.Dataset]] = {}
-    for part in parts:
-        groups.setdefault(frozenset(part.data_vars), []).append(part)
-    for names, group in groups.items():
-        for name in names:
-            if len({cf.spelling(cf.text(part.variables[name], "units")) for part in group}) > 1:
-                raise ValueError(f"The files give {name!r} in different units. Convert them.")
-    try:
-        records = [_continued(group) for group in groups.values()]
-        return xr.merge(
-            records, join="exact", compat="no_conflicts", combine_attrs="drop_conflicts"
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"Cannot join the files, which must share a grid and differ in their times, levels or "
-            f"variables: {error}"
-        ) from None
-
-
-def _continued(parts: list[xr.Dataset]) -> xr.Dataset:
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    options: Any = {"join": "exact", "combine_attrs": "drop_conflicts", "coords": "different"}
-    options |= {"compat": "equals", "data_vars": "minimal"}
-    for name in first.coords:  # Each file may hold one step, as a scalar.
-        steps = {part[name].values.item() for part in parts if name in part and not part[name].ndim}
-        if len(steps) == len(parts):
-            fields = [key for key, variable in first.data_vars.items() if variable.ndim > 1]
-            return xr.concat(parts, name, **options | {"data_vars": fields}).sortby(name)
-    for dim in first.dims:
-        if dim not in first.indexes and cf.is_time_dim(first, dim, {}):  # as in WRF
-            return xr.concat(parts, dim, **options)
-    joined = xr.combine_by_coords(parts, **options)
-    assert isinstance(joined, xr.Dataset)
-    return joined
 
 
 def load_fit(path: Path) -> xr.Dataset:

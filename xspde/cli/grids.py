@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from xspde._types import Array
+from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels import conventions as cf
 from xspde.labels.space import Space
 from xspde.limits import MAX_SITES, require_count
 
-_KM_PER_DEGREE = 111.195
 # By default: enough for a smooth picture, and a border that keeps the stations off its edge.
 _CELLS_ACROSS = 60
 _BORDER = 0.08
@@ -28,12 +28,11 @@ def grid_around(space: Space, resolution: str | None, has_border: bool) -> xr.Da
     else:
         is_axes = space.frame == "geographic" and space.sites.rectilinear
         x, y = space.pair.names if is_axes else ("lon", "lat")
-        axes = {x: {"standard_name": "longitude", "units": "degrees_east"}}
-        axes[y] = {"standard_name": "latitude", "units": "degrees_north"}
+        axes = dict(zip((x, y), cf.GEOGRAPHIC_ATTRS, strict=True))
         points = np.column_stack([_unbroken(points[:, 0]), points[:, 1]])
         middle = (points[:, 1].min() + points[:, 1].max()) / 2
         shape = np.array([max(np.cos(np.radians(middle)), 0.1), 1.0])
-        km = _KM_PER_DEGREE * shape
+        km = KM_PER_DEGREE * shape
     low, high = points.min(axis=0), points.max(axis=0)
     extent = ((high - low) * shape[: low.size]).max()
     if extent == 0:

@@ -14,6 +14,7 @@ from xspde import tutorial
 from xspde.cli import selection
 from xspde.cli.arguments import MODEL_OPTIONS, TABLE_OPTIONS
 from xspde.cli.files import format_of, load_fit, open_files, reading
+from xspde.cli.joining import chunked_in_time
 from xspde.cli.statements import read_statement
 from xspde.cli.variables import SPEED, choose
 from xspde.families.base import Family
@@ -27,6 +28,7 @@ from xspde.labels.space import Space, find_space
 from xspde.labels.time import Time, find_time
 from xspde.models.base import Likelihood, Model
 from xspde.models.matern import Matern
+from xspde.status import warn
 
 # Larger data or results are worked on in chunks, of about the second size.
 LARGEST_EAGER_BYTES = 500e6
@@ -97,11 +99,19 @@ def read_job(arguments: Namespace, stack: ExitStack) -> Job:
 
     ds = _opened(arguments, stack, [*stated, *inputs] if stated else [])
     if arguments.time and format_of(arguments.files[0]) != "table":
+        if len(arguments.time) > 1:
+            raise ValueError("--time takes one coordinate, unless the data are a table.")
         coords["time"] = arguments.time[0]
     family = family_of(model)
     ds, names, space = _located(ds, stated, coords, family, arguments)
     if arguments.every:
         ds = selection.every(ds, find_time(ds, names[0], coords), arguments.every)
+    for dim, size in () if stored is None else stored["status"].sizes.items():
+        if size < ds.sizes.get(dim, 0):
+            warn(
+                f"{arguments.fit} covers only {size} of the {ds.sizes[dim]} values of {dim!r}, and "
+                f"so do the results. A fit that is made with --pool {dim} holds for them all."
+            )
     job = Job(ds, names, coords, options, stored, space)
     if job.streamed() is ds:  # Reading now tells a damaged file from any later fault.
         used = ds[[name for name in dict.fromkeys([*names, *inputs]) if name in ds.variables]]
@@ -119,7 +129,7 @@ def _opened(arguments: Namespace, stack: ExitStack, wanted: list[str]) -> xr.Dat
         format_of(arguments.positions)
     ds = open_files(arguments.files, stack, table, wanted)
     if ds.nbytes > LARGEST_EAGER_BYTES and not ds.chunks:  # Derived winds then stay lazy.
-        ds = ds.chunk({dim: "auto" for dim in ds.dims if cf.is_time_dim(ds, dim, {})})
+        ds = chunked_in_time(ds)
     with reading(", ".join(map(str, arguments.files))):
         ds = ds.assign_coords(ds.coords.to_dataset().compute().coords)
     ds = without_ragged_arrays(as_declared(ds))

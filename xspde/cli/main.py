@@ -12,7 +12,7 @@ from xspde.cli.arguments import COMMANDS, TABLE_OPTIONS, command_parser, plain_p
 
 _SHARED = (*TABLE_OPTIONS, "positions", "model", "likelihood", "method", "transform", "pool")
 # The library's messages name its arguments. Those within brackets belong to some other call.
-_ARGUMENT = re.compile(rf"(?<![^ ])({'|'.join(_SHARED)})=(?![^()]*\))(?=(\w|')?)")
+_ARGUMENT = re.compile(rf"(?<![^ ])(?<!--select )({'|'.join(_SHARED)})=(?![^()]*\))(?=(\w|')?)")
 
 
 def script() -> int:
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
         try:
             run(arguments)
-        except (OSError, ValueError, TypeError, MemoryError, RuntimeError) as error:
+        except (OSError, ValueError, TypeError, MemoryError, RuntimeError, ImportError) as error:
             _say("error", error)
             return 1
         except KeyboardInterrupt:

@@ -28,6 +28,7 @@ def select(ds: xr.Dataset, text: str) -> xr.Dataset:
             found = np.array(False)
         if not found.any():
             values = pd.unique(coordinate.values.ravel())
+            values = pd.Index(values).astype(str)
             shown = values if values.size <= 20 else [*values[:3], "...", values[-1]]
             raise ValueError(
                 f"--select {name}={part} matches nothing among {', '.join(map(str, shown))}."
@@ -56,7 +57,7 @@ def _matches(name: str, coordinate: xr.Variable, text: str) -> Array:
     if not cf.is_numeric(coordinate):
         return np.char.strip(values.astype(str)) == text
     low, high = float(first or "-inf"), float(last or "inf")
-    slack = 1e-6 * abs(values)  # the rounding of float32
+    slack = 1e-6 * abs(values) * (values % 1 != 0)  # the rounding of float32
     role = cf.role_of(name, coordinate)
     if role and (role.kind, role.axis) == ("geographic", "x") and abs(high - low) < 360:
         return (values - low + slack) % 360 <= (high - low) % 360 + 2 * slack

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import inspect
 import re
 from typing import Any
 
@@ -39,7 +40,14 @@ def _built(node: ast.expr, kind: type[Statement]) -> Any:
     if unknown := [keyword.arg for keyword in call.keywords if keyword.arg not in fields]:
         raise ValueError(f"{chosen.__name__} has no {unknown[0]!r}. It takes {', '.join(fields)}.")
     keywords = {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
-    return chosen(*map(_value, call.args), **keywords)
+    values = list(map(_value, call.args))
+    try:
+        inspect.signature(chosen).bind(*values, **keywords)
+    except TypeError as error:
+        raise ValueError(
+            f"{chosen.__name__}: {error}. Write it as '{chosen.__name__}({fields[0]}=...)'."
+        ) from None
+    return chosen(*values, **keywords)
 
 
 def _value(node: ast.expr) -> Any:

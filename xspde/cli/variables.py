@@ -7,7 +7,14 @@ import xarray as xr
 
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
-from xspde.labels.wind import EAST_NORTH, NoWindError, Wind, find_components, find_wind
+from xspde.labels.wind import (
+    EAST_NORTH,
+    NoWindError,
+    Wind,
+    find_components,
+    find_wind,
+    is_staggered,
+)
 
 SPEED = "wind_speed"
 
@@ -18,10 +25,13 @@ def choose(
     """The data and the names. If it ``turns``, a grid's own components become east and north."""
     if stated is not None:
         if any(name in EAST_NORTH and name not in ds for name in stated):
-            ds = _east_and_north(ds, _wind(ds), coords)
+            try:
+                ds = _east_and_north(ds, _wind(ds), coords)
+            except NoWindError:
+                ds = ds.spde.assign_wind_components(coords=coords or None)
         if SPEED in stated and SPEED not in ds:
             wind = wind_among(ds, [name for name in stated if name in ds]) or _wind(ds)
-            if _is_staggered(ds, wind):
+            if is_staggered(ds, wind.u, wind.v):
                 ds, wind = _east_and_north(ds, wind, coords), Wind(*EAST_NORTH, False)
             ds = ds.spde.assign_wind_speed(wind.u, wind.v)
         return ds, field_names(ds, stated, coords)
@@ -31,11 +41,13 @@ def choose(
         names = field_names(ds, None, coords)
         if len(names) == 1:
             return ds, names
+        with contextlib.suppress(NoWindError):  # from a speed and a direction
+            return choose(ds.spde.assign_wind_components(), None, coords, turns)
         raise ValueError(
             f"Found no pair of wind components. Choose from {cf.listed(names, 40)} with "
             f"--variables, as in --variables {names[0]}"
         ) from None
-    if _is_staggered(ds, wind) or (turns and wind.grid_relative):
+    if is_staggered(ds, wind.u, wind.v) or (turns and wind.grid_relative):
         try:
             ds, wind = _east_and_north(ds, wind, coords), Wind(*EAST_NORTH, False)
         except ValueError:  # Each can still be fitted as it is.
@@ -62,10 +74,6 @@ def _wind(ds: xr.Dataset) -> Wind:
         raise
     except ValueError as error:
         raise ValueError(f"{error} Here, name those to fit with --variables.") from None
-
-
-def _is_staggered(ds: xr.Dataset, wind: Wind) -> bool:
-    return set(ds[wind.u].dims) != set(ds[wind.v].dims)
 
 
 def _east_and_north(ds: xr.Dataset, wind: Wind, coords: cf.Coords) -> xr.Dataset:
