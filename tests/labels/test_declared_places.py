@@ -229,3 +229,11 @@ def test_bare_longitudes_and_latitudes_get_their_units_in_a_result():
         "degrees_east",
         "degrees_north",
     )
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_a_false_origin_in_km_or_in_metres(unit):
+    mapping = {k: v for k, v in pyproj.CRS(32631).to_cf().items() if k != "crs_wkt"}
+    axes = {"x": ("x", [500.0, 510.0], {"units": "km"}), "y": ("y", [0.0, 9.0], {"units": "km"})}
+    ds = xr.Dataset(coords=axes | {"crs": ((), 0, mapping | {"false_easting": 500.0 * unit})})
+    np.testing.assert_allclose(find_space(ds).lon_lat()[0], [3, 0], atol=1e-6)

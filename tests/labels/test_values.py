@@ -182,3 +182,26 @@ def test_fitting_flags_warns_unless_they_only_explain_gaps():
     ds.t.attrs["valid_max"] = 400.0
     with warnings.catch_warnings(action="error"):
         ds.spde.fit(model=MODEL)
+
+
+def test_a_range_that_a_change_of_units_left_behind_is_never_silent():
+    stale = {"valid_range": [0.0, 400.0]}  # in kelvin
+    winter = -np.linspace(1, 20, 20)
+    year = xr.Dataset({"t": (("time", "y", "x"), [[-winter], [winter]], stale)})
+    with pytest.warns(xspde.XspdeWarning, match="Many values"):
+        assert as_declared(year)["t"][1].isnull().all()
+    with pytest.warns(xspde.XspdeWarning, match="range is ignored"):
+        few = as_declared(xr.Dataset({"t": ("station", winter[:8], stale)}))["t"].values
+    np.testing.assert_array_equal(few, winter[:8])
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"missing_value": "-999.f", "valid_range": [0.0, 0.0]},
+        {"valid_min": -50.0, "valid_max": np.nan},
+    ],
+)
+def test_attributes_that_were_written_carelessly(attrs):
+    ds = xr.Dataset({"t": ("station", [1.0, 200.0, -999.0], attrs)})
+    assert_array_equal(as_declared(ds)["t"], [1, 200, np.nan])

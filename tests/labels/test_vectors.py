@@ -4,7 +4,9 @@ import xarray as xr
 from file_layouts import LAMBERT_PROJ, lambert, wrf
 from numpy.testing import assert_allclose
 
+import xspde
 from xspde import XspdeWarning
+from xspde.labels.space import find_space
 
 
 def reports(speed, direction, **attrs):
@@ -95,6 +97,25 @@ def test_staggered_components_meet_at_the_centres(start, extra):
     assert_allclose(made.lon_rho, c_grid(*faces).lon_rho, atol=1e-3)
     assert_allclose(made.eastward_wind, components(c_grid(*faces))[0], atol=0.02)
     assert made.eastward_wind.standard_name == "eastward_sea_water_velocity"
+
+
+def test_nemo_has_one_set_of_dimensions_for_all_its_points():
+    apart = c_grid(0.5 + np.arange(8), 0.5 + np.arange(6))
+    ds = xr.Dataset(coords={"depthu": [5.0], "depthv": [5.0]})
+    for name, side, point in (("uo", "u", "east"), ("vo", "v", "north")):
+        named = {"coordinates": f"nav_lon_{side} nav_lat_{side}", "long_name": point}
+        ds[name] = (f"depth{side}", "y", "x"), apart[side].values[None], named
+        for axis in ("lon", "lat"):
+            ds.coords[f"nav_{axis}_{side}"] = ("y", "x"), apart[f"{axis}_{side}"].values
+    assert_allclose(components(ds)[:, 0], components(apart), atol=0.02)
+    surface = ds.squeeze(drop=True)
+    with pytest.raises(ValueError, match="other positions than 'vo'"):
+        surface.spde.assign_wind_speed()
+    made = surface.spde.assign_wind_components()
+    fixed = {"model": xspde.Matern(range=90, sigma=2), "likelihood": xspde.Gaussian(0.1)}
+    result = made.spde.predict(made.spde.fit("eastward_wind", **fixed))
+    found = find_space(result, "eastward_wind").lon_lat()
+    assert_allclose(found[:, 0], apart.lon_rho.values.ravel(), atol=1e-3)
 
 
 def test_faces_that_were_cut_apart_are_refused():

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xspde
-from xspde.labels.long_tables import without_ragged_arrays
+from xspde.labels.long_tables import with_padding, without_ragged_arrays
 from xspde.labels.rounds import nominal_times
 
 pytestmark = pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
@@ -117,3 +117,17 @@ def test_a_track_that_crosses_itself_is_not_split():
 def test_ambiguous_text_dates_are_named_as_the_cause(rows):
     with pytest.raises(ValueError, match=r"'01/02/2020' may have the day.*dayfirst"):
         long(rows.assign(time="01/02/2020")).spde.fit()
+
+
+def test_padded_arrays_are_fitted_by_time_and_not_by_column(wide, expected):
+    order = np.argsort(wide["t"].isnull().values.T, axis=1, kind="stable")  # gaps move to the end
+    values = np.take_along_axis(wide["t"].values.T, order, axis=1)
+    times = np.where(np.isnan(values), np.datetime64("NaT"), wide["time"].values[order])
+    dims = "station", "obs"
+    ds = wide.drop_dims("time").assign(t=(dims, values)).assign_coords(time=(dims, times))
+    fit = ds.spde.fit(**MODEL)
+    np.testing.assert_allclose(fit["intercept"], expected["intercept"], atol=0.02)
+    found = with_padding(ds.chunk().spde.predict(fit), ds)
+    wanted = np.take_along_axis(wide.spde.predict(expected)["t"].values.T, order, axis=1)
+    np.testing.assert_allclose(found["t"], wanted + 0 * values, atol=0.05)
+    xr.testing.assert_equal(found["time"], ds["time"])

@@ -14,6 +14,9 @@ from xspde.geometry.sites import EARTH_RADIUS_KM, embed, lon_lat
 from xspde.labels import conventions as cf
 from xspde.status import warn
 
+# Beyond the largest in use, which is that of Gauss-Krüger zone 64.
+_FARTHEST_ORIGIN_M = 7e7
+
 
 class Chart(Protocol):
     """Both methods take and give ``(n, 2)`` arrays, with NaN where there is no image."""
@@ -129,9 +132,11 @@ def read_crs(name: Hashable, mapping: xr.Variable, x: xr.Variable) -> Any:
 
 def _crs_of(mapping: xr.Variable, metres: float = 1.0) -> Any:
     attrs = {key: np.asarray(value).tolist() for key, value in mapping.attrs.items()}
-    for key in ("false_easting", "false_northing"):
-        if isinstance(attrs.get(key), int | float):  # CF gives these in the coordinates' units.
-            attrs[key] *= metres
+    keys = ("false_easting", "false_northing")
+    origin = {key: attrs[key] * metres for key in keys if isinstance(attrs.get(key), int | float)}
+    # CF gives these in the coordinates' units, but files in km often keep them in metres.
+    if all(abs(value) < _FARTHEST_ORIGIN_M for value in origin.values()):
+        attrs |= origin
     return _parsed_crs(json.dumps(attrs, sort_keys=True, default=str))
 
 

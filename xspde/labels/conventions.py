@@ -239,6 +239,11 @@ def is_layer_dim(ds: xr.Dataset, dim: Hashable) -> bool:
     )
 
 
+def measure_names(ds: xr.Dataset) -> set[Hashable]:
+    """The variables that hold the areas and volumes of cells."""
+    return {word for v in ds.variables.values() for word in text(v, "cell_measures").split()}
+
+
 def bounds_names(ds: xr.Dataset) -> set[Hashable]:
     """The variables that hold the edges of cells."""
     names: set[Hashable] = {

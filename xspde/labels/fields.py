@@ -48,8 +48,7 @@ def _why_not_a_field(
 
 
 def _all_fields(ds: xr.Dataset, coords: cf.Coords) -> list[Hashable]:
-    bounds = cf.bounds_names(ds)
-    measures = {w for v in ds.variables.values() for w in cf.text(v, "cell_measures").split()}
+    bounds, measures = cf.bounds_names(ds), cf.measure_names(ds)
     names = [
         name
         for name in ds.data_vars

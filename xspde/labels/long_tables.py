@@ -23,6 +23,8 @@ from xspde.status import warn
 
 # With fewer stations at a time, it is a track or a mooring and no network.
 _FEWEST_ON_A_MAP = 3
+# The dimension of a padded array's values. Its coordinate says where in the array each lay.
+_UNPADDED = "padded_index"
 
 
 def without_ragged_arrays(ds: xr.Dataset) -> xr.Dataset:
@@ -35,7 +37,7 @@ def without_ragged_arrays(ds: xr.Dataset) -> xr.Dataset:
         or cf.text(variable, "instance_dimension") in ds.dims
     ]
     if not pointers:
-        return ds
+        return _without_padding(ds)
     # Counts come last: a profile takes its station's position before its levels take both.
     name = min(pointers, key=lambda name: bool(cf.text(ds.variables[name], "sample_dimension")))
     pointer = ds.variables[name]
@@ -56,6 +58,55 @@ def without_ragged_arrays(ds: xr.Dataset) -> xr.Dataset:
     labels = [key for key, variable in ds.data_vars.items() if instance in variable.dims]
     ds = ds.set_coords(labels).isel({instance: xr.Variable(sample, index)}, missing_dims="ignore")
     return without_ragged_arrays(ds)
+
+
+def _padded_times(ds: xr.Dataset) -> xr.Variable | None:
+    """CF's ``time(station, obs)``, in which each station has its own times and then padding."""
+    roles = [(cf.role_of(n, v), v.dims) for n, v in ds.variables.items() if v.ndim == 1]
+    along = [{dims[0] for role, dims in roles if role and role.axis == axis} for axis in "xy"]
+    for name, times in ds.variables.items():
+        is_named = cf.has_time_name(name) or cf.text(times, "standard_name") == "time"
+        others = [dim for dim in times.dims if dim not in along[0] & along[1]]
+        if times.ndim != 2 or len(others) != 1 or not (is_named and cf.declares_time(times)):
+            continue
+        (dim,) = others
+        is_labelled = any(v.dims == (dim,) and cf.declares_time(v) for v in ds.variables.values())
+        if dim in ds.indexes:  # Unless it only counts, it says which values belong on one map.
+            is_labelled |= cf.has_time_name(dim) or not ds.indexes[dim].equals(
+                pd.RangeIndex(ds.sizes[dim])
+            )
+        if not is_labelled:
+            return times.transpose(..., dim)
+    return None
+
+
+def _without_padding(ds: xr.Dataset) -> xr.Dataset:
+    if (times := _padded_times(ds)) is None:
+        return ds
+    index = np.flatnonzero(~pd.isna(cf.loaded(times)))
+    cells = zip(times.dims, np.unravel_index(index, times.shape), strict=True)
+    labels = [key for key, v in ds.data_vars.items() if times.dims[1] not in v.dims and v.ndim]
+    rows = ds.set_coords(labels).isel({dim: xr.Variable(_UNPADDED, own) for dim, own in cells})
+    return rows.assign_coords({_UNPADDED: index})
+
+
+def with_padding(result: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+    """What lies at the values of ``ds``, in their own shape if that is a padded array."""
+    if _UNPADDED not in result.indexes or (times := _padded_times(ds)) is None:
+        return result
+    found = result.indexes[_UNPADDED].get_indexer(np.arange(times.size)).reshape(times.shape)
+    rows = xr.Variable(times.dims, found)
+    fields = {
+        name: field.variable.isel({_UNPADDED: rows}).where(rows >= 0)
+        for name, field in result.data_vars.items()
+        if _UNPADDED in field.dims
+    }
+    labels = {
+        name: ds.variables[name]
+        for name, label in result.coords.items()
+        if _UNPADDED in label.dims and name in ds.variables
+    }
+    return result.drop_dims(_UNPADDED).assign(fields).assign_coords(labels)
 
 
 @dataclass(frozen=True, eq=False)

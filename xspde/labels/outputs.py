@@ -74,11 +74,23 @@ def labelled_field(
         attrs["ancillary_variables"] = f"{name}_sd"
         data[f"{name}_sd"] = (sd, sd_attrs)
     arranged = {key: (part.transpose(*order), attrs) for key, (part, attrs) in data.items()}
+    encoding = _own_positions(field, coords)
     return xr.Dataset(
-        {key: (part.dims, part.data, attrs) for key, (part, attrs) in arranged.items()},
+        {key: (part.dims, part.data, attrs, encoding) for key, (part, attrs) in arranged.items()},
         {key: plain_coordinate(coord) for key, coord in coords.items()},
         {"Conventions": "CF-1.11"},
     ).assign_coords(stacked.coords)
+
+
+def _own_positions(field: xr.DataArray, coords: Mapping[Hashable, xr.Variable]) -> dict[str, str]:
+    """Among several longitudes and latitudes, an encoding that names those of ``field``."""
+    roles = {name: cf.role_of(name, v) for name, v in coords.items() if v.dims != (name,)}
+    positions = {name for name, role in roles.items() if role and role.kind == "geographic"}
+    own = positions & set(cf.text(field.variable, "coordinates").split())
+    if len(own) < 2 or own == positions:
+        return {}
+    named = [n for n in roles if n not in positions - own and not cf.is_grid_mapping(coords[n])]
+    return {"coordinates": " ".join(map(str, named))}
 
 
 def merge_fields(parts: list[xr.Dataset]) -> xr.Dataset:

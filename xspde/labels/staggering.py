@@ -16,12 +16,18 @@ Dims = tuple[Hashable, Hashable]
 
 def centred(
     ds: xr.Dataset, names: Dims, u: xr.Variable, v: xr.Variable
-) -> tuple[xr.Dataset, xr.Variable, xr.Variable]:
+) -> tuple[xr.Dataset, xr.Variable, xr.Variable, str]:
     """The components ``names``, whose values are ``u`` and ``v``, as means of two faces.
 
-    The Dataset comes back with the centres' positions, if it had none.
+    The Dataset comes back with the centres' positions if it had none, and then so do their names.
     """
+    for ours, theirs in zip(u.dims, v.dims, strict=False):  # NEMO's depthu and depthv
+        if ours != theirs and _are_same_levels(ds, ours, theirs):
+            v = xr.Variable([ours if dim == theirs else dim for dim in v.dims], v.data)
     own = [[dim for dim in a.dims if dim not in b.dims] for a, b in ((u, v), (v, u))]
+    shares_dims = not any(own)
+    if shares_dims and (pair := find_pairs(ds, names[0], {}).get("geographic")):
+        own = [[dim for dim in u.dims if dim in pair.dims(ds)]] * 2
     if any(len(dims) != 2 for dims in own):
         raise _not_staggered(ds, names)
     of_u, of_v = y_and_x(own[0]), y_and_x(own[1])
@@ -51,12 +57,25 @@ def centred(
         firsts.append(first)
     if "mask_rho" in ds.variables and set(ds.variables["mask_rho"].dims) == set(dims):
         parts = [part.where(ds.variables["mask_rho"] > 0.5) for part in parts]
+    made = {}
+    is_placed = not shares_dims and _has_positions(ds.assign({names[0]: parts[0]}), names[0])
+    if not is_placed and places[0] is not None and places[0].shape[-1] == 3:
+        made = _centres(places[0], firsts[0], dims, shape)
+    return ds.assign_coords(made), parts[0], parts[1], " ".join(made)
+
+
+def _are_same_levels(ds: xr.Dataset, first: Hashable, second: Hashable) -> bool:
+    if first not in ds.indexes or second not in ds.indexes:
+        return False
+    is_level = str(first).startswith("depth") or cf.is_layer_dim(ds, first)
+    return is_level and ds.indexes[first].equals(ds.indexes[second])
+
+
+def _has_positions(ds: xr.Dataset, name: Hashable) -> bool:
     try:
-        find_pairs(ds.assign({names[0]: parts[0]}), names[0], {})
+        return bool(find_pairs(ds, name, {}))
     except NoPositionsError:
-        if places[0] is not None and places[0].shape[-1] == 3:
-            ds = ds.assign_coords(_centres(places[0], firsts[0], dims, shape))
-    return ds, parts[0], parts[1]
+        return False
 
 
 def _not_staggered(ds: xr.Dataset, names: Dims) -> ValueError:
@@ -114,7 +133,5 @@ def _centres(faces: Array, first: int, dims: Dims, shape: tuple[int, int]) -> di
     middle = (padded[:, :-1] + padded[:, 1:])[:, first + 1 : first + 1 + shape[1]]
     lon, lat = lon_lat(middle.reshape(-1, 3)).T.reshape(2, *shape)
     suffix = "rho" if dims[0] == "eta_rho" else "centre"
-    return {
-        f"lon_{suffix}": (dims, lon, {"standard_name": "longitude", "units": "degrees_east"}),
-        f"lat_{suffix}": (dims, lat, {"standard_name": "latitude", "units": "degrees_north"}),
-    }
+    east, north = cf.GEOGRAPHIC_ATTRS
+    return {f"lon_{suffix}": (dims, lon, east), f"lat_{suffix}": (dims, lat, north)}

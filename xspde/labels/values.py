@@ -23,6 +23,8 @@ _RANGES = ("valid_range", "valid_min", "valid_max")
 _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 # Products mark land, coast, cloud and the like with a handful of codes. More are measurements.
 _MOST_CODES = 16
+# A map of nothing but codes has fewer still.
+_MOST_CODES_ALONE = 4
 _SAMPLE_PER_AXIS = 256
 # pint's symbols that UDUNITS lacks, or reads as something else.
 _SYMBOLS = {"deg": "degree", "a": "year", "kn": "knot", "kt": "knot"}
@@ -100,10 +102,10 @@ def _from_pandas(column: pd.Series) -> Array:
 
 
 def _numbers(attribute: Any) -> Array:
-    """Some files write numbers as text."""
+    """Some files write numbers as text, such as "-999.f"."""
     with contextlib.suppress(TypeError, ValueError):
         if isinstance(attribute, str):
-            return np.array(attribute.replace(",", " ").split(), dtype=float)
+            return np.array(re.sub(r",|(?<=[\d.])f\b", " ", attribute).split(), dtype=float)
         if (values := np.ravel(attribute)).dtype.kind in "iuf":
             return values
     return np.empty(0)
@@ -180,7 +182,9 @@ class _Storage:
         ends = [both[:1], both[1:]]
         if both.size != 2:
             ends = [_numbers(attrs.get(key))[:1] for key in _RANGES[1:]]
-        if not (given := np.concatenate(ends)).size:
+        ends = [end[~np.isnan(end)] for end in ends]
+        given = np.concatenate(ends)
+        if not given.size or (given.size == 2 and given[0] == given[1]):  # never filled in
             return []
         stated = np.array(
             [
@@ -235,7 +239,14 @@ class _Reader:
         with np.errstate(invalid="ignore", over="ignore"):
             values = self.storage.physical(np.asarray(values))
         if limits is not None:
-            values[_outside(values, limits)] = np.nan
+            is_outside = _outside(values, limits)
+            if pd.unique(values[is_outside]).size > _MOST_CODES:
+                warn(
+                    f"Many values of {self.name!r} lie outside its valid range, {limits[0]:g} to "
+                    f"{limits[1]:g}, and count as missing. If they are good, as after a change of "
+                    "units, delete its valid_range, valid_min and valid_max attributes."
+                )
+            values[is_outside] = np.nan
         return values
 
     def limits(self, sample: Array) -> Limits | None:
@@ -244,14 +255,8 @@ class _Reader:
         values = values[np.isfinite(values)]
         for limits in self.ranges:
             count = _outside(values, limits).sum()
-            if count <= _MOST_CODES:
-                return limits
-            if count < values.size / 2:
-                warn(
-                    f"Many values of {self.name!r} lie outside its valid range, {limits[0]:g} to "
-                    f"{limits[1]:g}, and count as missing. If they are good, as after a change of "
-                    "units, delete its valid_range, valid_min and valid_max attributes."
-                )
+            most = _MOST_CODES if count < values.size else _MOST_CODES_ALONE
+            if count <= most or count < values.size / 2:
                 return limits
         warn(
             f"Most values of {self.name!r} lie outside its valid range, as after a change of "

@@ -16,6 +16,7 @@ from xspde.labels.wind import (
     NoWindError,
     Quantity,
     find_components,
+    is_staggered,
     placed_like,
     quantity_of,
 )
@@ -34,12 +35,14 @@ class Vectors:
     quantity: Quantity
     units: str
     origin: str
+    centres: str | None = None  # If they were staggered, the names of any positions made for them.
 
     def labelled(self, values: xr.Variable, **attrs: str) -> xr.Variable:
         source = self.ds.variables[self.name].to_base_variable().copy(deep=False)
-        if set(source.dims) != set(values.dims):  # It names the positions of the faces.
+        if self.centres is not None:  # It names the positions of the faces.
             source.attrs.pop("coordinates", None)
             source.encoding.pop("coordinates", None)
+            source.encoding |= {"coordinates": self.centres} if self.centres else {}
         return placed_like(source, values, attrs)
 
     def as_dataset(self) -> xr.Dataset:
@@ -94,14 +97,16 @@ def _from_components(ds: xr.Dataset, u: Hashable, v: Hashable, relative: bool | 
     if polar := [name for name in names if directions.is_direction(name, ds.variables[name])]:
         raise ValueError(f"{polar[0]!r} is no component. Name it with direction=, and speed=.")
     first, second = (_within(ds, name) for name in names)
-    if set(first.dims) != set(second.dims):
-        ds, first, second = centred(ds, names, first, second)
+    centres = None
+    if is_staggered(ds, *names):
+        ds, first, second, centres = centred(ds, names, first, second)
     return Vectors(
         *(ds, wind.u, first, second.transpose(*first.dims)),
         grid_relative=wind.grid_relative if relative is None else relative,
         quantity=quantity_of(wind.u, source),
         units=cf.text(source, "units") or cf.text(ds.variables[wind.v], "units"),
         origin=f"from {wind.u} and {wind.v}",
+        centres=centres,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspde.labels import conventions as cf
+from xspde.labels.positions import find_pairs
 
 _WIND_STANDARD_NAMES = ("eastward_wind", "x_wind", "grid_eastward_wind")
 # A usual name of u, in lower case, and how to spell its v.
@@ -85,13 +86,31 @@ def find_wind(ds: xr.Dataset, u: Hashable | None = None, v: Hashable | None = No
     """As `find_components`, for two that lie on one grid."""
     wind = find_components(ds, u, v)
     first, second = ds.variables[wind.u], ds.variables[wind.v]
-    if set(first.dims) != set(second.dims):
+    if is_staggered(ds, wind.u, wind.v):
+        problem = f"dimensions {cf.listed(first.dims)}, but {wind.v!r} has {cf.listed(second.dims)}"
+        if set(first.dims) == set(second.dims):
+            problem = f"other positions than {wind.v!r}"
         raise ValueError(
-            f"{wind.u!r} has dimensions {cf.listed(first.dims)}, but {wind.v!r} has "
-            f"{cf.listed(second.dims)}. Put them on one grid first, with "
+            f"{wind.u!r} has {problem}. Put them on one grid first, with "
             ".spde.assign_wind_components() if they are staggered."
         )
     return wind
+
+
+def is_staggered(ds: xr.Dataset, u: Hashable, v: Hashable) -> bool:
+    """Whether they have different dimensions, or as in NEMO name different positions."""
+    first, second = ds.variables[u], ds.variables[v]
+    if set(first.dims) != set(second.dims):
+        return True
+    if cf.text(first, "coordinates") == cf.text(second, "coordinates"):
+        return False
+    try:
+        ours, theirs = (find_pairs(ds, name, {})["geographic"].names for name in (u, v))
+    except (KeyError, ValueError):
+        return False
+    return not all(
+        ds.variables[a].equals(ds.variables[b]) for a, b in zip(ours, theirs, strict=False)
+    )
 
 
 def find_components(ds: xr.Dataset, u: Hashable | None = None, v: Hashable | None = None) -> Wind:
@@ -109,8 +128,7 @@ def find_components(ds: xr.Dataset, u: Hashable | None = None, v: Hashable | Non
             f"{u!r} is in {cf.text(first, 'units')}, but {v!r} is in {cf.text(second, 'units')}: "
             "convert one of them."
         )
-    is_staggered = set(first.dims) != set(second.dims)
-    return Wind(u, v, _is_grid_relative(u, first, is_staggered))
+    return Wind(u, v, _is_grid_relative(u, first, is_staggered(ds, u, v)))
 
 
 def quantity_of(name: Hashable, variable: xr.Variable) -> Quantity:
@@ -129,7 +147,7 @@ def moved_off_grid(field: xr.DataArray, grid: tuple[Hashable, ...]) -> xr.DataAr
     return field.assign_attrs({OTHER_GRID: ", ".join(map(str, grid))})
 
 
-def _is_grid_relative(name: Hashable, u: xr.Variable, is_staggered: bool = False) -> bool:
+def _is_grid_relative(name: Hashable, u: xr.Variable, on_faces: bool = False) -> bool:
     if "GRIB_uvRelativeToGrid" in u.attrs:  # cfgrib calls these eastward_wind all the same.
         return str(u.attrs["GRIB_uvRelativeToGrid"]) == "1"
     standard_name, long_name = cf.text(u, "standard_name"), cf.text(u, "long_name").lower()
@@ -141,7 +159,8 @@ def _is_grid_relative(name: Hashable, u: xr.Variable, is_staggered: bool = False
         return False
     is_wrf = "MemoryOrder" in u.attrs and "stagger" in u.attrs
     is_roms = bool(re.search(r"u-(momentum|component of ice)|surface u-wind comp", long_name))
-    return is_staggered or is_wrf or is_roms or str(name).lower().startswith("x_wind")
+    is_named = bool(re.match("x_wind|vozocrtx", str(name).lower()))
+    return on_faces or is_wrf or is_roms or is_named
 
 
 def _pairs(ds: xr.Dataset, names: Any, standard_names: str) -> list[tuple[Hashable, Hashable]]:
