@@ -113,6 +113,14 @@ def test_a_stored_fit_streams_onto_another_grid(run, small, no_picture, monkeypa
     assert "covers only 1 of the 3" in run("validate", "in.nc", "--fit", "first.nc")[2]
 
 
+def test_stated_coordinates_also_name_those_of_a_new_grid(run, small):
+    odd = small[["t2m"]].isel(valid_time=0, drop=True).rename(longitude="a", latitude="b")
+    odd.drop_attrs().to_netcdf("in.nc")
+    assert "--coords 'a' 'b'" in run("fit", "in.nc")[2]
+    assert run("predict", "in.nc", *FIXED, "--coords", "a", "b", "--resolution", "5")[0] == 0
+    assert xr.load_dataset("out/in_prediction.nc")["b"].values.tolist() == [30, 35, 40, 45]
+
+
 def test_files_are_joined_along_time_and_by_variable(small, tmp_path):
     ds = small[["u10", "v10"]].reset_coords(drop=True)
     ds[["u10"]].isel(valid_time=[2]).to_netcdf(tmp_path / "a.nc")

@@ -20,7 +20,6 @@ from xspde.cli.summaries import SCORES, fit_summary, score_summary
 from xspde.families.registry import family_of
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.reading import as_declared
-from xspde.labels.space import find_space
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.heat import Heat
 from xspde.models.likelihoods import Gaussian
@@ -124,7 +123,7 @@ def _places_in(path: Path, job: Job, inputs: list[str], stack: ExitStack) -> xr.
         warnings.simplefilter("ignore")  # Its other values do not matter.
         other = as_declared(open_files([path], stack, {}))
     try:
-        space = find_space(other, job.names[0] if job.names[0] in other else None)
+        space = job.space_in(other, job.names[0] if job.names[0] in other else None)
     except ValueError as error:
         raise ValueError(f"In --at {path}: {error}") from None
     given = {name: other[name] for name in inputs if name in other.data_vars}
@@ -147,8 +146,8 @@ def _times(job: Job, step: str) -> Any:
 def _result(
     job: Job, fit: xr.Dataset | None, at: xr.Dataset | None, times: Any, arguments: Namespace
 ) -> xr.Dataset:
-    sites = find_space(at).sites.size if at is not None else job.space and job.space.sites.size
-    verbs, coords = job.streamed(sites or 0).spde, job.coords or None
+    space = job.space if at is None else job.space_in(at)
+    verbs, coords = job.streamed(space.sites.size if space else 0).spde, job.coords or None
     if arguments.command == "validate":
         return verbs.cross_validate(fit, blocks=arguments.blocks, coords=coords)
     if arguments.command == "smooth" and at is None:

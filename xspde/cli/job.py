@@ -53,12 +53,21 @@ class Job:
         space = self.space
         if space is None or space.pair.y is None or len(space.dims) > 1:
             return False
+        if set(space.pair.names) & set(space.dims):  # one row or column of a grid
+            return False
         has_cells = bool(cf.text(self.data.variables[space.pair.x], "bounds"))
         return not has_cells and space.sites.size <= _MOST_STATIONS
 
     @property
     def time(self) -> Time:
         return find_time(self.data, self.names[0], self.coords)
+
+    def coords_in(self, ds: xr.Dataset) -> dict[str, Hashable]:
+        """Those of the stated coordinates that a target or a result also has."""
+        return {key: name for key, name in self.coords.items() if name in ds.variables}
+
+    def space_in(self, ds: xr.Dataset, name: Hashable = None) -> Space:
+        return _first_space(ds, name, self.coords_in(ds))
 
     def streamed(self, sites: int = 0) -> xr.Dataset:
         """The data, in chunks of slices if they, or results at so many ``sites``, are large."""
@@ -144,7 +153,7 @@ def _located(
     try:
         ds, names = choose(ds, stated, coords, turns=arguments.command is not None)
     except NoPositionsError as error:
-        raise ValueError(f"{error} {_cure(arguments)}") from None
+        raise _with_cure(error, arguments) from None
     if stated is None and family.components > 1:
         names = [name for name in names if name != SPEED]
     if "space" not in family.spans:
@@ -154,14 +163,21 @@ def _located(
         if rounds is not None and table.are_maps(rounds):
             ds = Unstacked(table, rounds, names).data
     try:
-        try:
-            return ds, names, find_space(ds, names[0], coords)
-        except MovingPositionsError as error:
-            return ds, names, find_space(ds.isel({error.dim: 0}), names[0], coords)
+        return ds, names, _first_space(ds, names[0], coords)
     except ValueError as error:
-        raise ValueError(f"{error} {_cure(arguments)}") from None
+        raise _with_cure(error, arguments) from None
 
 
-def _cure(arguments: Namespace) -> str:
+def _first_space(ds: xr.Dataset, name: Hashable, coords: cf.Coords) -> Space:
+    try:
+        return find_space(ds, name, coords)
+    except MovingPositionsError as error:
+        return find_space(ds.isel({error.dim: 0}), name, coords)
+
+
+def _with_cure(error: ValueError, arguments: Namespace) -> ValueError:
+    """The library's own cures for missing positions need Python."""
+    cause = str(error).partition(" Name them with coords={'x': ...")[0]
     is_table = arguments.files and format_of(arguments.files[0]) == "table"
-    return "Here, " + ("give --positions TABLE." if is_table else "--coords X Y names positions.")
+    cure = "give --positions TABLE." if is_table else "--coords X Y names positions."
+    return ValueError(f"{cause} Here, {cure}")

@@ -10,7 +10,7 @@ from typing import Any
 
 from xspde.cli.arguments import COMMANDS, TABLE_OPTIONS, command_parser, plain_parser
 
-_SHARED = (*TABLE_OPTIONS, "positions", "model", "likelihood", "method", "transform", "pool")
+_SHARED = (*TABLE_OPTIONS, "positions", "model", "likelihood", "method", "transform", "pool", "at")
 # The library's messages name its arguments. Those within brackets belong to some other call.
 _ARGUMENT = re.compile(rf"(?<![^ ])(?<!--select )({'|'.join(_SHARED)})=(?![^()]*\))(?=(\w|')?)")
 
@@ -51,4 +51,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: Any) -> None:
     line = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", str(message)).split())
     line = _ARGUMENT.sub(lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", line)
+    line = re.sub(r"coords=\{'x': ([^,]+), 'y': ([^,}]+)\}", r"--coords \1 \2", line)
+    line = re.sub(r"coords=\{'time': ([^,}]+)\}", r"--time \1", line)
     print(f"xspde: {kind}: {line}", file=sys.stderr)

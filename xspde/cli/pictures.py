@@ -14,8 +14,6 @@ from xspde.cli.variables import wind_among
 from xspde.families.registry import family_of
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
-from xspde.labels.positions import MovingPositionsError
-from xspde.labels.space import Space, find_space
 from xspde.plot.canvas import Canvas
 from xspde.plot.text import label
 
@@ -61,7 +59,7 @@ def first_row(job: Job, fit: xr.Dataset) -> Row:
 def rows_of(job: Job, result: xr.Dataset, fit: xr.Dataset | None) -> list[Row]:
     """A few times from all along a result, at one level and member."""
     field, first = result[job.names[0]], {} if fit is None else first_slice(fit)
-    spanned = [job.time.dim] if job.space is None else _space(result, job.names[0], job).dims
+    spanned = [job.time.dim] if job.space is None else job.space_in(result, job.names[0]).dims
     loop = [dim for dim in field.dims if dim not in spanned]
     slices = [{dim: first.get(dim, 0) for dim in loop}]
     if time := next((dim for dim in loop if cf.is_time_dim(result, dim, job.coords)), None):
@@ -72,17 +70,6 @@ def rows_of(job: Job, result: xr.Dataset, fit: xr.Dataset | None) -> list[Row]:
         is_aligned = all(dim in job.data.dims and job.data[dim].equals(result[dim]) for dim in loop)
         rows.append((job.data.isel(chosen) if is_aligned else None, result.isel(chosen).compute()))
     return rows
-
-
-def _own_coords(ds: xr.Dataset, job: Job) -> dict[str, Hashable]:
-    return {key: name for key, name in job.coords.items() if name in ds.variables}
-
-
-def _space(ds: xr.Dataset, name: Hashable, job: Job) -> Space:
-    try:
-        return find_space(ds, name, _own_coords(ds, job))
-    except MovingPositionsError as error:
-        return find_space(ds.isel({error.dim: 0}), name, _own_coords(ds, job))
 
 
 def beside_data(job: Job, row: Row) -> Any:
@@ -99,7 +86,7 @@ def maps(job: Job, rows: Sequence[Row], scores: xr.Dataset | None = None) -> Any
     names = mapped_names(job)
     if job.space is None:
         return rows[0][1].spde.plot.series(names[0], data=rows[0][0])
-    spaces = [_space(prediction, names[0], job) for _, prediction in rows]
+    spaces = [job.space_in(prediction, names[0]) for _, prediction in rows]
     canvases = [Canvas(space, None, None) for space in spaces]
     aspect = np.clip(canvases[0].aspect(canvases[0].view(canvases[0].xy, margin=0)), 0.3, 1.3)
     columns, height = 2 + (scores is not None), 4.4 * aspect + 0.9
@@ -111,7 +98,7 @@ def maps(job: Job, rows: Sequence[Row], scores: xr.Dataset | None = None) -> Any
             )
             for i in (1, 2)
         )
-        plot, coords = prediction.spde.plot, _own_coords(prediction, job)
+        plot, coords = prediction.spde.plot, job.coords_in(prediction)
         if len(names) == 2:
             plot.wind(*names, ax=left, coords=coords)
         else:
@@ -126,7 +113,7 @@ def maps(job: Job, rows: Sequence[Row], scores: xr.Dataset | None = None) -> Any
 
 def _add_stations(ax: Any, data: xr.Dataset, name: Hashable, job: Job, shading: Any) -> None:
     values = data[name].values.ravel()
-    x, y = Canvas(_space(data, name, job), getattr(ax, "projection", None), ax).xy.T
+    x, y = Canvas(job.space_in(data, name), getattr(ax, "projection", None), ax).xy.T
     seen = np.isfinite(values)
     style = {"cmap": shading.cmap, "norm": shading.norm, "edgecolors": "black", "linewidths": 0.5}
     size = np.clip(3000 / max(seen.sum(), 1), 4, 45)
@@ -141,5 +128,6 @@ def _held_out(ax: Any, job: Job, scores: xr.Dataset) -> None:
     predicted = scores[job.names[0]].transpose(*observed.dims).isel(some).values.ravel()
     ax.plot(observed.isel(some).values.ravel(), predicted, ".", alpha=0.6)
     ax.set_aspect("equal", adjustable="datalim")
-    ax.axline((np.nanmean(predicted),) * 2, slope=1, color="black", linewidth=0.8)
+    for value in predicted[np.isfinite(predicted)][:1]:
+        ax.axline((value, value), slope=1, color="black", linewidth=0.8)
     ax.set(xlabel=label(observed, 40), ylabel="Predicted from the other values")
