@@ -2,13 +2,19 @@
 
 import base64
 import io
-import re
+import os
 import sys
 import tempfile
 
 import nbformat
 from nbclient import NotebookClient
 from PIL import Image
+
+# Run in each kernel. A warning loses its path, and tqdm says nothing of widgets that it lacks.
+SETUP = (
+    "import warnings; warnings.filterwarnings('ignore', 'IProgress not found'); "
+    "warnings.formatwarning = lambda text, *_: f'Warning: {text}\\n'"
+)
 
 
 def compressed(png: str) -> str:
@@ -19,30 +25,27 @@ def compressed(png: str) -> str:
     return base64.b64encode(stored.getvalue()).decode()
 
 
-def warnings_only(stderr: str) -> str:
-    """Each warning's text, without its file and without progress bars."""
-    return "".join(re.findall(r"\w*Warning: .*\n", stderr))
-
-
 def refresh(path: str) -> None:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, record_timing=False, resources=resources).execute()
+        NotebookClient(
+            notebook,
+            record_timing=False,
+            coalesce_streams=True,
+            resources={"metadata": {"path": folder}},
+            extra_arguments=[f"--IPKernelApp.exec_lines={SETUP}"],
+        ).execute()
     notebook.metadata.language_info = {"name": "python"}
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
-        if cell.cell_type != "code":
-            continue
-        for output in cell.outputs:
-            if output.get("name") == "stderr":
-                output.text = warnings_only(output.text)
+        for output in cell.get("outputs", []):
             if "image/png" in output.get("data", {}):
                 output.data["image/png"] = compressed(output.data["image/png"])
-        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     nbformat.write(notebook, path)
 
 
 if __name__ == "__main__":
+    os.environ["TQDM_DISABLE"] = "1"
+    os.environ.pop("MPLBACKEND", None)  # Any other than the kernel's own stores no pictures.
     for argument in sys.argv[1:]:
         refresh(argument)
