@@ -77,6 +77,12 @@ def test_ranges_that_span_a_decade_get_a_log_scale_and_years_are_round():
     assert fit.isel(time=slice(3)).spde.plot.parameters().axes[0].get_yscale() == "linear"
 
 
+def test_seasons_follow_the_calendar():
+    (ax,) = made_up_fit(["DJF", "JJA", "MAM", "SON"], ["u"]).spde.plot.parameters("range").axes
+    assert list(ax.lines[0].get_xdata()) == ["DJF", "MAM", "JJA", "SON"]
+    assert_allclose(ax.lines[0].get_ydata(), [100, 300, 200, 400], rtol=1e-3)
+
+
 def test_one_slice_or_one_variable_still_plots():
     fit = made_up_fit(DATES)
     medians = fit.isel(time=0).spde.plot.parameters("range").axes[0].lines[0].get_ydata()

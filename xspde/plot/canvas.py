@@ -138,6 +138,7 @@ class Canvas:
             x_inline=False,
             y_inline=is_cap,
             rotate_labels=False,
+            ypadding=12 if self.is_global else 5,  # The globe's edge slants towards its labels.
             color="0.4",
             linewidth=0.4,
             alpha=0.5,

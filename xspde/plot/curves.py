@@ -11,6 +11,7 @@ from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.plot.text import label, plain, with_units
 
+_SEASONS = ("DJF", "MAM", "JJA", "SON")
 _PRESSURE_UNITS = {"pa", "hpa", "mb", "mbar", "millibar", "millibars", "dbar", "decibar"}
 
 
@@ -24,6 +25,15 @@ def positions(coordinate: xr.DataArray) -> tuple[Array, str]:
     elif values.dtype.kind not in "iufM":
         values = np.array([plain(value) for value in values])
     return values, label(coordinate)
+
+
+def drawing_order(values: Array) -> Array:
+    """Numbers and dates ascend, and labels keep their order. xarray sorts seasons by letter."""
+    if values.dtype.kind != "U":
+        return np.argsort(values, kind="stable")
+    if set(values) <= set(_SEASONS):
+        return np.argsort([_SEASONS.index(value) for value in values])
+    return np.arange(values.size)
 
 
 def vertical_direction(coordinate: xr.DataArray) -> str | None:

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import check_fit
-from xspde.plot.curves import positions, tick_dates, vertical_direction
+from xspde.plot.curves import drawing_order, positions, tick_dates, vertical_direction
 from xspde.plot.panels import given_axes
 from xspde.plot.text import plain_log_ticks, selection_title, value_text, with_units
 
@@ -33,7 +33,7 @@ def parameters(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Si
     along = max(times or others, key=lambda dim: fit.sizes[dim], default="variable")
     curves = _curves(fit, [dim for dim in fit["status"].dims if dim != along])
     x, x_label = positions(fit[along])
-    order = np.arange(x.size) if x.dtype.kind == "U" else np.argsort(x, kind="stable")
+    order = drawing_order(x)
     direction = vertical_direction(fit[along])
     upright = direction is not None
     if upright:

@@ -91,7 +91,7 @@ def is_signed(values: Array) -> bool:
 
     A few frosty peaks, or rain a little below zero, would leave half of such a scale unused.
     """
-    low, high = np.percentile(values, [2, 98])
+    low, high = np.percentile(values, [5, 95])
     return bool(min(-low, high) > 0.2 * max(-low, high))
 
 

@@ -64,9 +64,9 @@ def series(
     ax.set(xlabel=x_label, ylabel=label(ds[name], 36))
     ax.set_title(selection_title(point[name]), fontsize="medium")
     ax.grid(alpha=0.3)
-    if ax.get_autoscaley_on():  # Room for the legend, above the data.
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.12 * (high - low), auto=True)
+    low, high = ax.dataLim.intervaly
+    ax.update_datalim([(0, high + 0.12 * (high - low))], updatex=False)  # Room for the legend.
+    ax.autoscale_view()
     ax.legend(frameon=False, ncols=3, loc="upper left")
     return ax.figure
 

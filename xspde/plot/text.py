@@ -128,5 +128,5 @@ def plain_log_ticks(axis: Any) -> None:
     decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = (1,) if decades > 3.5 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 4, 5, 7)
     axis.set_major_locator(LogLocator(subs=steps, numticks=12))
-    axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter("{x:.8g}")
     axis.set_minor_formatter("")
