@@ -121,6 +121,18 @@ def test_stated_coordinates_also_name_those_of_a_new_grid(run, small):
     assert xr.load_dataset("out/in_prediction.nc")["b"].values.tolist() == [30, 35, 40, 45]
 
 
+def test_a_region_of_a_tilted_grid_holds_no_other_values(run, no_picture):
+    i, j = np.meshgrid(np.arange(16.0), np.arange(16.0))
+    lon, lat = (i - j) / 2, 40 + (i + j) / 2
+    is_inside = (abs(lon) <= 2) & (abs(lat - 47) <= 2)
+    field = ("y", "x"), np.where(is_inside, np.sin(lon), 50.0), {"units": "K"}
+    xr.Dataset({"t": field}, {"lon": (field[0], lon), "lat": (field[0], lat)}).to_netcdf("in.nc")
+    assert run("predict", "in.nc", *FIXED, "--select", "lat=45..49", "lon=-2..2")[0] == 0
+    found = xr.load_dataset("out/in_prediction.nc")["t"]
+    assert found.count() == is_inside.sum() and found.units == "K"
+    assert abs(found - np.sin(found["lon"])).max() < 0.2
+
+
 def test_files_are_joined_along_time_and_by_variable(small, tmp_path):
     ds = small[["u10", "v10"]].reset_coords(drop=True)
     ds[["u10"]].isel(valid_time=[2]).to_netcdf(tmp_path / "a.nc")

@@ -15,7 +15,7 @@ from xspde.cli.files import open_files
 from xspde.cli.grids import grid_around
 from xspde.cli.job import Job, read_job
 from xspde.cli.outputs import Outputs, as_rows, progress
-from xspde.cli.selection import seconds_in
+from xspde.cli.selection import seconds_in, within
 from xspde.cli.summaries import SCORES, fit_summary, score_summary
 from xspde.families.registry import family_of
 from xspde.labels.fit_format import read_recipe
@@ -63,6 +63,8 @@ def run(arguments: Namespace) -> None:
                 outputs.write(f"{stem}.csv", functools.partial(write_csv, [table]))
             if not only_fits:
                 result = _result(job, fit, at, times, arguments)
+                if at is None:
+                    result = within(result, result.data_vars, job.region)
                 result = _saved(result, stem, outputs, drafts, arguments)
             if command == "validate" and result is not None:
                 print(score_summary(result))

@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Hashable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from xspde.families.base import Family
 from xspde.families.registry import family_of
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import read_recipe
-from xspde.labels.long_tables import Unstacked, find_long_table, without_ragged_arrays
+from xspde.labels.long_tables import as_maps, without_ragged_arrays
 from xspde.labels.positions import MovingPositionsError, NoPositionsError
 from xspde.labels.reading import as_declared
 from xspde.labels.space import Space, find_space
@@ -47,6 +47,7 @@ class Job:
     options: dict[str, Any]
     stored: xr.Dataset | None
     space: Space | None
+    region: xr.Variable | None
 
     @property
     def is_stations(self) -> bool:
@@ -121,13 +122,15 @@ def read_job(arguments: Namespace, stack: ExitStack) -> Job:
                 f"{arguments.fit} covers only {size} of the {ds.sizes[dim]} values of {dim!r}, and "
                 f"so do the results. A fit that is made with --pool {dim} holds for them all."
             )
-    job = Job(ds, names, coords, options, stored, space)
+    region = ds.variables.get(selection.REGION)
+    ds = selection.within(ds.drop_vars(selection.REGION, errors="ignore"), names, region)
+    job = Job(ds, names, coords, options, stored, space, region)
     if job.streamed() is ds:  # Reading now tells a damaged file from any later fault.
         used = ds[[name for name in dict.fromkeys([*names, *inputs]) if name in ds.variables]]
         with reading(", ".join(map(str, arguments.files))):
             loaded = used.compute()
         ds = ds.assign_coords(loaded.coords).assign(loaded.data_vars)
-    return Job(ds, names, coords, options, stored, space)
+    return replace(job, data=ds)
 
 
 def _opened(arguments: Namespace, stack: ExitStack, wanted: list[str]) -> xr.Dataset:
@@ -158,10 +161,8 @@ def _located(
         names = [name for name in names if name != SPEED]
     if "space" not in family.spans:
         return ds, names, None
-    if "time" not in family.spans and (table := find_long_table(ds, names[0], coords)):
-        rounds = table.rounds()
-        if rounds is not None and table.are_maps(rounds):
-            ds = Unstacked(table, rounds, names).data
+    if "time" not in family.spans:
+        ds = as_maps(ds, names, coords)
     try:
         return ds, names, _first_space(ds, names[0], coords)
     except ValueError as error:

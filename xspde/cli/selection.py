@@ -1,6 +1,6 @@
 """``--select`` and ``--every``."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ import xarray as xr
 from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.time import Time
+
+# Selecting by a coordinate of two dimensions leaves a box, in which this marks the matches.
+REGION = "__region__"
 
 
 def select(ds: xr.Dataset, text: str) -> xr.Dataset:
@@ -34,7 +37,11 @@ def select(ds: xr.Dataset, text: str) -> xr.Dataset:
                 f"--select {name}={part} matches nothing among {', '.join(map(str, shown))}."
             )
         is_kept |= found
-    # Where the coordinate has two dimensions, this is the smallest box around the matches.
+    if is_kept.ndim > 1:
+        region = xr.Variable(coordinate.dims, is_kept) & ds.variables.get(REGION, True)
+        if not region.any():
+            raise ValueError(f"--select {text} matches nothing within the selections before it.")
+        ds, coordinate, is_kept = ds.assign_coords({REGION: region}), region, region.values
     kept: dict[Hashable, Any] = {}
     for axis, dim in enumerate(coordinate.dims):
         index = np.flatnonzero(is_kept.any(axis=tuple(np.delete(np.arange(is_kept.ndim), axis))))
@@ -42,6 +49,14 @@ def select(ds: xr.Dataset, text: str) -> xr.Dataset:
         if dim == name and index.size == 1 and ".." not in wanted:
             kept[dim] = index[0]
     return ds.isel(kept)
+
+
+def within(ds: xr.Dataset, names: Iterable[Hashable], region: xr.Variable | None) -> xr.Dataset:
+    """With NaN outside the region, for those of ``names`` that lie on its grid."""
+    if region is None:
+        return ds
+    fields = {name: ds[name] for name in names if set(region.dims) <= set(ds[name].dims)}
+    return ds.assign({n: f.copy(data=f.variable.where(region).data) for n, f in fields.items()})
 
 
 def _matches(name: str, coordinate: xr.Variable, text: str) -> Array:

@@ -244,6 +244,15 @@ class Unstacked:
         return rest.assign(fields).assign_coords(plain)
 
 
+def as_maps(ds: xr.Dataset, names: Sequence[Hashable], coords: cf.Coords) -> xr.Dataset:
+    """Over time and station, if it is a long table that holds several maps."""
+    table = find_long_table(ds, names[0], coords)
+    rounds = None if table is None else table.rounds()
+    if table is None or rounds is None or not table.are_maps(rounds):
+        return ds
+    return Unstacked(table, rounds, names).data
+
+
 def _is_steady(variable: xr.Variable, station: Array) -> bool:
     is_loaded = variable.chunks is None
     return is_loaded and group_codes(station, variable.values).max() == station.max()
