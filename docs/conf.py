@@ -3,6 +3,8 @@
 import os
 import warnings
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx_gallery.sorting import ExplicitOrder
 
 # Keep progress bars and the cluster's log out of the examples' output.
@@ -25,6 +27,9 @@ extensions = [
 exclude_patterns = ["_build", "examples"]
 html_theme = "furo"
 html_title = "xspde"
+html_static_path = ["examples/gallery.css"]
+html_css_files = ["gallery.css"]
+html_math_renderer = "mathml"
 default_role = "literal"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -64,3 +69,15 @@ sphinx_gallery_conf = {
     "show_signature": False,
     "write_computation_times": False,
 }
+
+
+def write_mathml(writer, node):
+    """Browsers draw MathML themselves, whereas MathJax would have to be downloaded."""
+    is_block = isinstance(node, nodes.math_block)
+    math = tex2mathml(node.astext(), as_block=is_block)
+    writer.body.append(f'<div class="math">{math}</div>' if is_block else math)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

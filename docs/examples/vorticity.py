@@ -1,6 +1,6 @@
 """
-Vorticity and divergence
-========================
+Vorticity and divergence from stations
+======================================
 
 ``Helmholtz`` fits the two components of a wind together, as a rotating part plus a diverging part.
 Its prediction includes the vorticity and the divergence, each with a standard deviation, even from
