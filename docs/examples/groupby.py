@@ -12,7 +12,7 @@ The data are yearly temperatures over North America from a Met Office climate mo
 import iris_sample_data
 import xarray as xr
 
-import xspde
+import xspde  # noqa: F401
 
 ds = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")
 middle_year = (ds["time"].dt.year // 30 * 30 + 15).drop_attrs().rename("year")
@@ -20,7 +20,7 @@ middle_year = (ds["time"].dt.year // 30 * 30 + 15).drop_attrs().rename("year")
 
 def fit_one(temperature):
     anomaly = (temperature - temperature.mean("time")).assign_attrs(units="K")
-    return anomaly.spde.fit(model=xspde.Matern(smoothness=1), method="multiscale", pool="time")
+    return anomaly.spde.fit(method="multiscale", pool="time")
 
 
 fit = ds["air_temperature"].groupby(middle_year).map(fit_one)

@@ -13,18 +13,19 @@ climate first, or the range will describe the contrast between north and south.
 import iris_sample_data
 import xarray as xr
 
-import xspde
+import xspde  # noqa: F401
 
 ds = xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc")
 temperature = ds["air_temperature"].sel(time=slice("1961", "1990"))
 anomaly = (temperature - temperature.mean("time")).assign_attrs(units="K")
 
-fit = anomaly.spde.fit(model=xspde.Matern(smoothness=1), method="multiscale")
+fit = anomaly.spde.fit(method="multiscale")
 fit.spde.plot.parameters(["range", "sigma"])
 
 # %%
 # ``sigma`` is the size of the anomalies. One map holds only a few patches, so each year's interval
 # is wide. ``pool=`` gives one estimate from all the years.
 
-pooled = anomaly.spde.fit(model=xspde.Matern(smoothness=1), method="multiscale", pool="time")
-print(pooled.spde.summary().round(2))
+pooled = anomaly.spde.fit(method="multiscale", pool="time")
+table = pooled.spde.summary()
+print(table.loc[["range", "sigma"], ["q025", "median", "q975", "units"]].round(2))

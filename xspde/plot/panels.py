@@ -117,7 +117,8 @@ def make_panels(
     rows = -(-count // columns)
     if figsize is None:
         # In inches. A wider figure would have tiny labels once it is shrunk to a page.
-        width = min(9.0 if aspect < 0.6 else 6.5, (9.5 if columns < 4 else 13) / columns, 5.5 / aspect)
+        total = 9.5 if columns < 4 else 13
+        width = min(9.0 if aspect < 0.6 else 6.5, total / columns, 5.5 / aspect)
         width = max(min(width, 12 / rows / aspect), 2.0)
         below = has_bar_below(aspect, rows, columns)
         figsize = (
