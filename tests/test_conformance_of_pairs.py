@@ -88,6 +88,14 @@ def test_held_out_scores_and_exceedance_are_of_the_components(kind):
     np.testing.assert_allclose(found["v_probability"], expected, atol=1e-9)
 
 
+def test_an_area_mean_covers_the_truth(kind):
+    truth, data, fit = problem(kind)
+    data = data.where(data["x"] < 3)
+    found, region = data.spde.area_mean(fit, where=data["x"] > 1), {"x": slice(2, None)}
+    scores = (found - truth.isel(region).mean(["x", "y"])).to_array().values
+    assert 0.5 < np.sqrt(np.mean((scores / found[["u_sd", "v_sd"]].to_array().values) ** 2)) < 1.6
+
+
 def test_every_member_of_a_pool_counts(kind):
     data, free = problem(kind)[1], CASES[kind][1]
     pools = [fit_of(kind, data.isel(time=[0] * count), pool="time") for count in (4, 9)]

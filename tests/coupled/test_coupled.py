@@ -116,6 +116,14 @@ def test_a_well_observed_variable_helps_a_sparse_one():
     assert 0.88 < (abs(together["b"] - truth[1]) < 1.96 * together["b_sd"]).mean() < 0.99
 
 
+def test_a_transform_is_the_model_of_the_transformed_values():
+    data = problem(30, 2)[1] - xr.Dataset({"a": 280, "b": -3})
+    positive = np.exp(data)
+    found = positive.spde.predict(positive.spde.fit(model=Coupled(), transform="log"))
+    mean, sd = moments(data.spde.predict(data.spde.fit(model=Coupled())))
+    np.testing.assert_allclose(moments(found)[0], np.exp(mean + sd**2 / 2), rtol=0.01)
+
+
 def test_each_variable_keeps_its_own_units_and_noise():
     _, data, _ = problem(60, 1)
     scaled = data.assign(b=(1e-5 * data["b"]).assign_attrs(units="m"))
@@ -139,6 +147,32 @@ def test_each_variable_has_its_own_coefficient_of_a_covariate():
     assert (rms(moments(found)[0] - truth) < 0.8).all()
 
 
+def test_the_sd_allows_for_the_error_in_a_coefficient():
+    _, data, matrix = problem(40, 2)
+    height = np.random.default_rng(1).uniform(0, 100, 40)
+    data = data.assign_coords(height=("site", height))
+    fit = data.spde.fit(model=TRUTH, likelihood=xspde.Gaussian(NOISE), covariates="height")
+    found = data.spde.predict(
+        fit, at=data.coords.to_dataset().assign_coords(height=data.x * 0 + 900)
+    )
+    seen, design = data.to_array().notnull().values.ravel(), np.kron(np.eye(2), height[:, None])
+    inverse = np.linalg.inv(matrix[seen][:, seen] + NOISE**2 * np.eye(seen.sum()))
+    gain, spread = matrix[:, seen] @ inverse, np.linalg.inv(design[seen].T @ inverse @ design[seen])
+    rest = 900 * (design > 0) - gain @ design[seen]
+    variance = (matrix - gain @ matrix[seen] + rest @ spread @ rest.T).diagonal()
+    np.testing.assert_allclose(moments(found)[1].ravel() ** 2, variance, rtol=1e-4)
+
+
+def test_a_variable_without_values_leaves_the_other_fitted():
+    truth, data, _ = problem(60, 1)
+    data["b"][2:] = np.nan
+    with pytest.warns(xspde.XspdeWarning, match="too_few_values"):
+        fit = data.spde.fit(model=Coupled())
+        found = data.spde.predict(fit)
+    assert fit["coupling"].isnull().all() and np.isnan(moments(found))[:, 1].all()
+    assert rms(found["a"].values - truth[0]) < 0.5
+
+
 def test_a_constant_variable_leaves_the_other_fitted():
     truth, data, _ = problem(60, 1)
     data["b"][:] = 0
@@ -155,8 +189,9 @@ def test_a_trend_is_flagged_as_too_long_a_range():
         data.assign(a=data["a"] + 0.1 * data["x"]).spde.fit(model=Coupled())
 
 
-def test_a_wind_keeps_its_turning_around_a_pole():
-    grid = xr.Dataset(coords={"lat": np.linspace(-90, 90, 10), "lon": np.arange(0, 360, 30.0)})
+@pytest.mark.parametrize("east", [359, 361])
+def test_a_wind_keeps_its_turning_around_a_pole(east):
+    grid = xr.Dataset(coords={"lat": np.linspace(-90, 90, 10), "lon": np.arange(0, east, 30.0)})
     wind = grid.spde.simulate(xspde.Helmholtz(9000, 5, 4, 9000, 1, 4), seed=0)[["u", "v"]]
     found = wind.spde.predict(fixed_fit(wind, Coupled(Matern(6000, 5), Matern(6000, 5), 0)))
     np.testing.assert_allclose(found["v"][[0, -1]], wind["v"][[0, -1]], atol=0.01)
@@ -167,5 +202,8 @@ def test_options_of_matern_that_do_not_apply_are_refused():
         Coupled(second=Matern(anisotropy=None))
     with pytest.raises(TypeError, match=r"takes an xspde\.Matern"):
         Coupled(xspde.Heat())
+    data = problem(20, 1)[1]
+    with pytest.raises(ValueError, match="differ in their units"):
+        data.assign(c=data["a"], d=data["a"]).spde.fit(list("abcd"), model=Coupled())
     with pytest.raises(ValueError, match="either sign"):
-        problem(20, 1)[1].spde.fit(model=Coupled(coupling=priors.LogNormal(1, 1)))
+        data.spde.fit(model=Coupled(coupling=priors.LogNormal(1, 1)))

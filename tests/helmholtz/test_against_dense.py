@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
-from scipy.special import gamma, kv
+from scipy.special import gamma, kv, softmax
 
 import xspde
 from xspde.bivariate import kriging
@@ -138,6 +138,26 @@ def test_draws_have_the_predicted_moments(on_sphere):
     draws = data.spde.sample(fit, 600, at=at, seed=0)[OUTPUTS].to_array()
     assert abs((draws.mean("draw") - mean) / sd).max() < 0.17
     np.testing.assert_allclose(rms(draws.std("draw").values / sd), 1, atol=0.07)
+
+
+def test_predictions_average_over_the_posterior_of_the_noise():
+    """Against quadrature over fits that fix it. Its median alone gives sds 30 to 40% too small."""
+    x, y = np.random.default_rng(0).uniform(0, 1000, (2, 9))
+    data, prior = observed(positions(x, y, False), PLANE, 0)[1], xspde.priors.LogNormal(1, 1)
+    rows = []
+    for noise_sd in np.geomspace(0.03, 8, 10):
+        fit = data.spde.fit(model=PLANE, likelihood=xspde.Gaussian(noise_sd))
+        height = fit["log_evidence"].values[0] + prior.log_density(noise_sd) + np.log(noise_sd)
+        rows.append((height, *moments(data.spde.predict(fit), "uv")))
+    heights, means, sds = map(np.array, zip(*rows, strict=True))
+    mean = np.average(means, 0, softmax(heights))
+    sd = np.average(sds**2 + (means - mean) ** 2, 0, softmax(heights)) ** 0.5
+    fit = data.spde.fit(model=PLANE, likelihood=xspde.Gaussian(prior))
+    found, found_sd = moments(data.spde.predict(fit), "uv")
+    assert (abs(found - mean) < 0.1 * sd).all()
+    np.testing.assert_allclose(found_sd, sd, rtol=0.15)
+    draws = data.spde.sample(fit, 500, seed=0)[["u", "v"]].to_array()
+    np.testing.assert_allclose(rms(draws.std("draw").values / found_sd), 1, atol=0.06)
 
 
 def test_a_complete_globe_equals_its_cells_as_stations():

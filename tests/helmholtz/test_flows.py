@@ -58,6 +58,47 @@ def test_the_rotational_share_is_recovered(share, layout):
     assert low < 0.3 < high
 
 
+def cyclic(ds):
+    return xr.concat([ds, ds.isel(lon=[0]).assign_coords(lon=[360.0])], "lon")
+
+
+def test_a_repeated_meridian_or_station_counts_once():
+    drawn = GLOBE.spde.simulate(xspde.Helmholtz(4000, 5, 3, 3000, 2, 3), seed=0)[["u", "v"]]
+    data = drawn.map(lambda a: a + np.random.default_rng(ord(a.name)).normal(0, 1, a.shape))
+    fit = data.spde.fit(model=xspde.Helmholtz())
+    xr.testing.assert_allclose(cyclic(data).spde.fit(model=xspde.Helmholtz()), fit)
+    xr.testing.assert_allclose(cyclic(data).spde.predict(fit), cyclic(data.spde.predict(fit)))
+    few = data.isel(lat=slice(4, 9), lon=slice(6)).stack(site=["lat", "lon"]).reset_index("site")
+    again = few.isel(site=np.random.default_rng(0).permutation(60) % 30)
+    fits = [own.spde.fit(model=xspde.Helmholtz())["posterior"] for own in (few, again)]
+    xr.testing.assert_allclose(*(own.sel(statistic=["median", "sd"]) for own in fits), rtol=0.03)
+
+
+def test_stations_at_one_place_are_too_few():
+    fields = {name: ("site", np.random.default_rng(0).normal(size=9)) for name in "uv"}
+    data = xr.Dataset(fields, {"lon": ("site", [3.0] * 9), "lat": ("site", [40.0] * 9)})
+    for model in (xspde.Helmholtz(), xspde.Coupled()):
+        with pytest.warns(xspde.XspdeWarning, match="too_few_values"):
+            data.spde.fit(model=model)
+
+
+def test_a_covariate_is_taken_out_of_the_flow():
+    rng = np.random.default_rng(0)
+    x, y, height = rng.uniform(0, 1000, (3, 60))
+    blank = xr.Dataset(coords={"x": ("site", x), "y": ("site", y)})
+    stated = {"model": xspde.Helmholtz(900, 5, 4, 600, 1, 4, 3), "likelihood": xspde.Gaussian(0.01)}
+    flow = blank.spde.simulate(stated["model"], seed=0)
+    data = xr.Dataset({"u": flow["u"] + 0.004 * height, "v": flow["v"] - 0.002 * height})
+    data = data.assign_coords(height=("site", height))
+    fit = data.spde.fit(covariates="height", **stated)
+    np.testing.assert_allclose(fit["beta_height"], [0.004, -0.002], atol=1e-4)
+    found = data.spde.predict(fit, at=blank.assign_coords(height=("site", 0 * height)))
+    expected = flow[["u", "v"]].spde.predict(flow[["u", "v"]].spde.fit(**stated))
+    for name in ("u", "v", "vorticity"):
+        assert (found[name] - expected[name]).std() < 0.03 * flow[name].std()
+    assert "less the effect of the covariates" in found["vorticity"].attrs["long_name"]
+
+
 def test_several_winds_and_other_units():
     truth = rigid(GLOBE["lon"][::2], GLOBE["lat"][::2], 1.2)
     for units, size in {"knots": 1852 / 3600, "centimeter/s": 0.01, "km h-1": 1 / 3.6}.items():

@@ -3,11 +3,11 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
 from xspde._types import Array
 from xspde.geometry.sites import Sites, embed
+from xspde.linalg.dense import cholesky
 
 # The share of a variable's variance that is added to its noise's. It is a hundred times the error
 # of the tabulated correlation, so that noise-free data still have a Cholesky factor.
@@ -68,18 +68,10 @@ def noise_variances(noise_sds: Array, variances: Array) -> Array:
     return np.where(total > 0, total, 1.0)
 
 
-def cholesky(covariance: Covariance, sites: Array, seen: Array) -> Array:
-    """The lower factor for the noisy values that are ``seen``, ``(sites, 2)``. Above it is junk."""
+def factor(covariance: Covariance, sites: Array, seen: Array) -> Array:
+    """The lower factor for the noisy values that are ``seen``, ``(sites, 2)``."""
     matrix = covariance.between(sites, sites, 2, upper=True)
     matrix.reshape(-1)[:: len(matrix) + 1].reshape(-1, 2)[:] += covariance.noise
     if not seen.all():
         matrix = matrix.compress(seen.ravel(), axis=0).compress(seen.ravel(), axis=1)
-    root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-    if failed:
-        raise np.linalg.LinAlgError("The covariance is not positive definite.")
-    return root
-
-
-def whiten(root: Array, columns: Array, transposed: bool = False) -> Array:
-    """Divide by the factor, or by its transpose."""
-    return lapack.dtrtrs(root, columns, lower=True, trans=transposed)[0]
+    return cholesky(matrix.T)

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xspde._types import Array
 from xspde.bivariate.likelihood import Whitened
+from xspde.bivariate.mean import PairMean
 from xspde.inference import bfgs, newton
-from xspde.inference.linear_mean import Regression, Terms
+from xspde.inference.linear_mean import Linear, Regression, Terms
 from xspde.inference.parameters import ParameterSpace, Values
 from xspde.inference.posterior import Posterior, posterior_around
-from xspde.inference.summaries import normal_summary, point_summary, summarise
+from xspde.inference.summaries import MEDIAN, normal_summary, point_summary, summarise
+from xspde.matern.problem import MOST_DIAMETERS_PER_RANGE
+from xspde.models.base import Parameter
+from xspde.priors import PCSd
 from xspde.progress import advance
 from xspde.status import Status
 
@@ -22,9 +26,34 @@ Likelihood = Callable[[Values], Whitened]
 _FURTHEST = 14.0
 # Enough that the 95% interval of a derived quantity is within a twentieth of its sd.
 _DRAWS = 2000
+# With more values than this, predictions take the covariance as known, at a sixteenth of the cost.
+_FEW_VALUES = 300
+WEIGHT = "weight"
 
-# Each coefficient of the mean is a row times those of the design, plus a shift.
-Coefficients = Mapping[str, tuple[Array, float]]
+
+@dataclass
+class PairPosterior(Posterior):
+    """Predictions average over the sets of parameters in ``design``, by their `WEIGHT`."""
+
+    design: list[Values] = field(default_factory=list)
+
+    def table(self, names: Sequence[str], rows: int) -> Array:
+        """The design as a fit stores it, with the weights last. Spare rows are NaN."""
+        table = np.full((rows, len(names) + 1), np.nan)
+        medians = {name: summary[MEDIAN] for name, summary in self.summaries.items()}
+        for row, values in zip(table, self.design or [medians | {WEIGHT: 1.0}], strict=False):
+            row[:] = [values.get(name, np.nan) for name in (*names, WEIGHT)]
+        return table
+
+    def check_range(self, name: str, size: float) -> None:
+        """Flag an estimated range that is too long for a domain of this ``size`` to show."""
+        if not self.status and self.summaries[name][MEDIAN] > MOST_DIAMETERS_PER_RANGE * size:
+            self.status = Status.RANGE_BEYOND_DOMAIN
+
+
+def noise_prior(stated: Parameter, spread: float) -> Parameter:
+    """By default that of `Matern`. One that is even in the log would favour no noise at all."""
+    return PCSd(3 * spread) if stated is None else stated
 
 
 @dataclass(frozen=True)
@@ -64,10 +93,10 @@ def estimate(
     rough: Likelihood,
     fine: Likelihood,
     complete: Likelihood,
-    coefficients: Coefficients,
+    mean: PairMean,
     derived: Mapping[str, Callable[[Mapping[str, Array]], Array]],
-) -> Posterior:
-    """The evidence is from the ``complete`` likelihood, under a density of 1 for the coefficients.
+) -> PairPosterior:
+    """The evidence is from the ``complete`` likelihood.
 
     ``derived`` are functions of the parameters to summarise too.
     """
@@ -75,14 +104,17 @@ def estimate(
     try:
         mode, covariance, converged = _find_mode(replace(density, likelihood=rough), density)
         regression = density.regression(complete(space.values(mode)))
-        height = density.log_likelihood(regression)
-        found = posterior_around(space, density, mode, covariance, height, converged)
+        height = density.log_likelihood(regression) + mean.log_flat_prior
+        around = posterior_around(space, density, mode, covariance, height, converged)
+        found, linear = PairPosterior(**vars(around)), regression.linear(1.0)
+        is_vague = space.method != "ml" and regression.count <= _FEW_VALUES
+        found.design = _design(density, mode, covariance * is_vague, mean, linear)
         steps = np.linalg.cholesky(covariance) if mode.size else covariance
     except np.linalg.LinAlgError:
-        return Posterior(Status.NOT_CONVERGED)
-    rng, linear = np.random.default_rng(0), regression.linear(1.0)
-    for name, (row, shift) in coefficients.items():
-        centre, sd = row @ linear.mean + shift, math.sqrt(row @ linear.covariance @ row)
+        return PairPosterior(Status.NOT_CONVERGED)
+    rng = np.random.default_rng(0)
+    for name, (row, shift) in mean.coefficients.items():
+        centre, sd = float(row @ linear.mean + shift), math.sqrt(row @ linear.covariance @ row)
         found.summaries[name] = normal_summary(centre, sd) if sd else point_summary(centre)
         if found.draws:  # the coefficients were integrated out, so they are drawn at the mode
             found.draws[name] = rng.normal(centre, sd, next(iter(found.draws.values())).shape)
@@ -91,6 +123,44 @@ def estimate(
         draws[name] = function(draws)
         found.summaries[name] = summarise(draws[name].ravel())
     return found
+
+
+def _design(
+    density: _Density, mode: Array, covariance: Array, mean: PairMean, linear: Linear
+) -> list[Values]:
+    """A cubature rule of the third order: two points on each axis of the posterior, and its mode.
+
+    The posterior is skewed, so each point goes as far as it takes for the density to fall as a
+    normal one would have. The further of the two stands for more of the mass.
+    """
+
+    def point(x: Array, effects: Array, weight: float) -> Values:
+        own = {k: float(row @ effects + shift) for k, (row, shift) in mean.coefficients.items()}
+        return density.space.values(x.clip(-_FURTHEST, _FURTHEST)) | own | {WEIGHT: weight}
+
+    def axes(covariance: Array) -> Array:
+        variances, vectors = np.linalg.eigh(covariance)
+        return (vectors * np.sqrt(variances.clip(0))).T[variances > 0]
+
+    def reach(step: Array) -> float:
+        length = math.sqrt(squared_radius)
+        for _ in range(3):  # a damped iteration, which comes close enough
+            fall = max(top - density(mode + length * step), 1e-3)
+            length *= np.clip((squared_radius / 2 / fall) ** 0.4, 0.5, 1.6)
+        return length
+
+    steps, shifts = axes(covariance), axes(linear.covariance)
+    # At 3, one axis has the rule of Gauss and Hermite.
+    squared_radius, top = max(len(steps) + len(shifts), 3), density(mode) if steps.size else 0.0
+    left = 1 - (len(steps) + len(shifts)) / squared_radius
+    design = [point(mode, linear.mean, left)] if left else []
+    for shift in math.sqrt(squared_radius) * np.vstack([shifts, -shifts]):
+        design.append(point(mode, linear.mean + shift, 0.5 / squared_radius))
+    for step in steps:
+        lengths = np.array([reach(step), -reach(-step)])
+        weights = np.abs(lengths) / np.ptp(lengths) / squared_radius
+        design += map(point, mode + np.outer(lengths, step), [linear.mean] * 2, weights)
+    return design
 
 
 def _find_mode(rough: _Density, fine: _Density) -> tuple[Array, Array, bool]:
@@ -121,5 +191,6 @@ def _normal_draws(
 
 
 def extent(sites: Array) -> float:
-    """About the greatest distance between the sites, or 1 if they coincide."""
-    return 2 * float(np.linalg.norm(sites[:, :3] - sites[:, :3].mean(axis=0), axis=1).max()) or 1.0
+    """About the greatest distance between the sites. It is 0 if they coincide."""
+    offsets = sites[:, :3] - sites[0, :3]
+    return 2 * float(np.linalg.norm(offsets - offsets.mean(axis=0), axis=1).max())

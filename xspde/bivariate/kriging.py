@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import cho_solve
 from scipy.spatial import KDTree
 
 from xspde._types import Array
-from xspde.bivariate.covariance import Covariance, cholesky, whiten
+from xspde.bivariate.covariance import Covariance, factor
 from xspde.bivariate.ordering import coarse_to_fine, compact_groups, level_ends
+from xspde.linalg.dense import whiten
 from xspde.progress import advance
 
 # The values in one factor, which then takes a second and 130 MB.
@@ -36,7 +38,22 @@ def krige(
     """
 
     def using(chosen: Array, wanted: Array, with_variances: bool) -> tuple[Array, Array]:
-        return _exact(covariance, sites[chosen], columns[chosen], wanted, outputs, with_variances)
+        """Exact, given the ``chosen`` sites."""
+        given, own = sites[chosen], seen[chosen]
+        root = factor(covariance, given, own)
+        weights = cho_solve((root, True), columns[chosen][own], check_finite=False)
+        means = np.empty((len(wanted), outputs, columns.shape[-1]))
+        explained = np.zeros((len(wanted), outputs))
+        step = max(_ENTRIES_AT_ONCE // (outputs * own.size), 1)
+        for start in range(0, len(wanted), step):
+            part = slice(start, start + step)
+            cross = covariance.between(wanted[part], given, outputs)
+            cross = cross if own.all() else cross.compress(own.ravel(), axis=1)
+            means[part] = (cross @ weights).reshape(-1, *means.shape[1:])
+            if with_variances:
+                white = whiten(root, cross.T)
+                explained[part] = np.einsum("ij,ij->j", white, white).reshape(-1, outputs)
+        return means, explained
 
     seen = ~np.isnan(columns[..., 0])
     count = float(seen.sum())
@@ -55,31 +72,6 @@ def krige(
     if means[:, shared].size:
         sample = order[np.cumsum(seen[order].sum(axis=1)) <= MOST_VALUES]
         means[:, shared] = using(sample, targets, False)[0][:, shared]
-    return means, explained
-
-
-def _exact(
-    covariance: Covariance,
-    sites: Array,
-    columns: Array,
-    targets: Array,
-    outputs: int,
-    with_variances: bool,
-) -> tuple[Array, Array]:
-    seen = ~np.isnan(columns[..., 0])
-    root = cholesky(covariance, sites, seen)
-    weights = whiten(root, whiten(root, columns[seen]), transposed=True)
-    means = np.empty((len(targets), outputs, columns.shape[-1]))
-    explained = np.zeros((len(targets), outputs))
-    step = max(_ENTRIES_AT_ONCE // (outputs * seen.size), 1)
-    for start in range(0, len(targets), step):
-        part = slice(start, start + step)
-        cross = covariance.between(targets[part], sites, outputs)
-        cross = cross if seen.all() else cross.compress(seen.ravel(), axis=1)
-        means[part] = (cross @ weights).reshape(-1, *means.shape[1:])
-        if with_variances:
-            white = whiten(root, cross.T)
-            explained[part] = np.einsum("ij,ij->j", white, white).reshape(-1, outputs)
     return means, explained
 
 

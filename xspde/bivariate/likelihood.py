@@ -11,14 +11,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xspde._types import Array
-from xspde.bivariate.covariance import Covariance, cholesky, whiten
-from xspde.bivariate.ordering import coarse_to_fine, compact_groups, level_ends
+from xspde.bivariate.covariance import Covariance, factor
+from xspde.bivariate.ordering import by_position, coarse_to_fine, compact_groups, level_ends
 from xspde.geometry.sites import EARTH_RADIUS_KM
+from xspde.linalg.dense import whiten
 
 # The sites in a block, and the earlier sites of each component that it is given.
 _OWN, _GIVEN = 24, 36
 # The exact likelihood is used if it costs no more than one factor of this many values.
 _MOST_EXACT = 1000
+# Up to this many, it is about as quick as the rough one.
+_MOST_QUICK = 300
 
 
 class Whitened(NamedTuple):
@@ -59,16 +62,19 @@ class Pool:
         self.fitted = [block for blocks in local for block in _thinned(blocks, most)]
         self.rough = _thinned(self.fitted, 40)
         seen = [~np.isnan(group[..., -1]) for group in groups]
-        if sum(float(own.sum()) ** 3 for own in seen) <= _MOST_EXACT**3:
+        cost = sum(float(own.sum()) ** 3 for own in seen)
+        if cost <= _MOST_EXACT**3:
+            used = [by_position(sites[:, :3], np.flatnonzero(own.any(axis=1))) for own in seen]
             self.complete = self.fitted = [
-                self._block(group, np.empty(0, int), np.flatnonzero(own.any(axis=1)), 0)
-                for group, own in zip(groups, seen, strict=True)
+                self._block(group, np.empty(0, int), own, 0)
+                for group, own in zip(groups, used, strict=True)
             ]
+            self.rough = self.fitted if cost <= _MOST_QUICK**3 else self.rough
 
     def whitened(self, blocks: Sequence[Block], covariance: Covariance) -> Whitened:
         log_sds, columns = [], []
         for block in blocks:
-            root = cholesky(covariance, block.sites, block.seen)
+            root = factor(covariance, block.sites, block.seen)
             white = whiten(root, block.columns)[-block.own :].reshape(-1, self._width)
             log_sds.append(np.log(root.diagonal()[-block.own :]).repeat(len(white) // block.own))
             columns.append(white)
@@ -77,9 +83,8 @@ class Pool:
     def _block(self, group: Array, given: Array, own: Array, level: int) -> Block:
         chosen = np.concatenate([given, own])
         seen = ~np.isnan(group[chosen, :, -1])
-        columns = np.asfortranarray(group[chosen][seen])
         count = int(seen[given.size :].sum())
-        return Block(self._sites[chosen], seen, columns, count, level)
+        return Block(self._sites[chosen], seen, group[chosen][seen], count, level)
 
     def _local_blocks(self, group: Array) -> list[Block]:
         positions, seen = self._sites[:, :3], ~np.isnan(group[..., -1])

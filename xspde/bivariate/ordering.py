@@ -11,13 +11,18 @@ _SPREAD = 2048
 _GROWTH = 4
 
 
+def by_position(positions: Array, members: Array) -> Array:
+    """In an order that depends neither on the data's, nor on rounding."""
+    return members[np.lexsort(positions[members].T.astype(np.float32).round(6))]
+
+
 def coarse_to_fine(positions: Array, seen: Array) -> Array:
     """The sites where either component is ``seen``. Those of a much rarer component come first."""
     counts = seen.sum(axis=0)
     is_early = seen[:, counts.argmin()] & (2 * counts.min() < counts.max())
     order = []
     for group in map(np.flatnonzero, (is_early, seen.any(axis=1) & ~is_early)):
-        shuffled = np.random.default_rng(0).permutation(group)
+        shuffled = np.random.default_rng(0).permutation(by_position(positions, group))
         _spread(np.ascontiguousarray(positions[shuffled]), shuffled)
         order.append(shuffled)
     return np.concatenate(order)

@@ -23,9 +23,13 @@ _EVEN_ENOUGH = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Circles:
-    """``index``, ``(latitudes, longitudes)``, holds the sites, with longitudes evenly eastward."""
+    """``index``, ``(latitudes, longitudes)``, holds the sites, with longitudes evenly eastward.
+
+    A meridian that the grid repeats is in it once. ``same`` is the one that stands for each site.
+    """
 
     index: Array
+    same: Array
     latitudes: Array
 
     @classmethod
@@ -35,13 +39,12 @@ class Circles:
         if np.isnan(sites.x).any() or np.isnan(sites.y).any():
             return None
         axis = longitude_axis(sites.x)
-        cells = (axis.values - axis.values[0]) * sites.x.size / 360
-        if not axis.periodic or cells.size < sites.x.size:
-            return None
-        if np.abs(cells - np.arange(cells.size)).max() > _EVEN_ENOUGH:
+        cells = (axis.values - axis.values[0]) * axis.values.size / 360
+        if not axis.periodic or np.abs(cells - np.arange(cells.size)).max() > _EVEN_ENOUGH:
             return None
         index = np.arange(sites.size).reshape(sites.y.size, -1)
-        return cls(index[:, np.argsort(axis.index)], sites.y)
+        index = index[:, np.unique(axis.index, return_index=True)[1]]
+        return cls(index, index[:, axis.index].ravel(), sites.y)
 
     def can_krige(self, columns: Array) -> bool:
         """Whether each component of each row is either complete or absent, and memory allows."""
@@ -85,7 +88,7 @@ class Circles:
             means[index] = mean.reshape(*index.shape, *means.shape[1:])
             squares = np.einsum("mij,mij->mi", gain.view(float), gain.view(float))
             explained[index] = (shares @ squares).reshape(-1, outputs)
-        return means, explained
+        return means[self.same], explained[self.same]
 
 
 def _around_axis(meridian: Array, count: int) -> Array:

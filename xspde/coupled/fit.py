@@ -7,78 +7,56 @@ from functools import partial
 import numpy as np
 
 from xspde._types import Array
-from xspde.bivariate.estimate import estimate, extent
+from xspde.bivariate.estimate import PairPosterior, estimate, extent, noise_prior
 from xspde.bivariate.likelihood import Block, Pool, Whitened, without_polar_rows
-from xspde.coupled.covariance import PARTS, CoupledCovariance
+from xspde.bivariate.mean import PairMean
+from xspde.coupled.covariance import CoupledCovariance
 from xspde.inference.linear_mean import LinearMean
 from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
-from xspde.inference.posterior import Posterior
-from xspde.inference.summaries import MEDIAN
-from xspde.matern.problem import MOST_DIAMETERS_PER_RANGE
-from xspde.models.base import fixed
+from xspde.inference.summaries import point_summary
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_SMOOTHNESS
 from xspde.status import Status
 
 
 def fit(
     sites: Array, values: Array, covariates: Array, stated: Stated, betas: list[str], method: str
-) -> Posterior:
-    """``values`` are ``(members, sites, 2)``, with NaN where missing, and ``covariates`` are
-    ``(covariates, members, sites)``. Their coefficients are named ``betas``."""
-    stated, values = dict(stated), without_polar_rows(sites, values)
-    names = {part: [f"{part}_{name}" for name in ("intercept", *betas)] for part in PARTS}
-    intercepts = {part: stated[f"{part}_intercept"] for part in PARTS}
-    stated = {k: v for k, v in stated.items() if not any(k in own for own in names.values())}
-    means = {}
-    known: Values = {}
-    for part, own in zip(PARTS, np.moveaxis(values, -1, 0), strict=True):
-        data = own[~np.isnan(own)], covariates[:, ~np.isnan(own)]
-        mean = means[part] = LinearMean.of(*data, fixed(intercepts[part]), spare=3)
-        if mean.status == Status.CONSTANT:  # it tells nothing of the other, which is fitted alone
-            known |= dict(zip(names[part], mean.least_squares(*data), strict=True))
-            stated |= dict.fromkeys([f"{part}_sigma", f"{part}_noise_sd", "coupling"], 0.0)
-            stated |= dict.fromkeys([f"{part}_range", f"{part}_smoothness"], np.nan)
-            own[:] = np.nan
-        elif mean.status:
-            return Posterior(mean.status)
-    varying = {part: mean for part, mean in means.items() if not mean.status}
-    if not varying:
-        return Posterior.exact(Status.CONSTANT, stated | known)  # type: ignore[arg-type]
-
-    # The design has the first variable's columns, and then the second's.
-    width = sum(mean.coefficient_count for mean in varying.values())
-    columns, start = np.zeros((*values.shape, width + 1)), 0
-    coefficients: dict[str, tuple[Array, float]] = {}
-    columns[..., -1] = values - [mean.offset for mean in means.values()]
-    prior_log_sds, prior_rows, flat = [], [], 0.0
-    for part, mean in varying.items():
-        place = np.eye(mean.coefficient_count, width, start)
-        design = mean.design(covariates.reshape(len(betas), values[..., 0].size))
-        columns[:, :, PARTS.index(part), :-1] = (design.T @ place).reshape(*values.shape[:2], width)
-        matrix, shift = mean.to_raw()
-        coefficients |= dict(zip(names[part], zip(matrix @ place, shift, strict=True), strict=True))
-        if prior := mean.prior(intercepts[part], method):  # it counts as one more observation
-            prior_log_sds.append(math.log(prior.sd))
-            prior_rows.append(np.append(prior.row @ place, prior.mean) / prior.sd)
-        flat += mean.log_flat_prior(prior is not None)
-        start += mean.coefficient_count
-    pool = Pool(sites, columns)
+) -> PairPosterior:
+    """The arguments are those of `PairMean`, with NaN where a value is missing."""
+    values = without_polar_rows(sites, values)
+    mean = PairMean(values, covariates, stated, betas, method)
+    stated, failures = mean.without_coefficients(stated), mean.failures
+    for number, (name, own) in enumerate(mean.means.items()):
+        if own.status:  # it tells nothing of the other, which is fitted alone
+            stated |= dict.fromkeys([f"{name}_sigma", f"{name}_noise_sd", "coupling"], 0.0)
+            stated |= dict.fromkeys([f"{name}_range", f"{name}_smoothness"], np.nan)
+            mean.columns[:, :, number, -1] = np.nan
+        else:
+            stated[f"{name}_noise_sd"] = noise_prior(stated[f"{name}_noise_sd"], own.scale)
+    if all(own.status for own in mean.means.values()):
+        if failures:
+            return PairPosterior(max(failures.values()))
+        return PairPosterior.exact(Status.CONSTANT, stated | mean.known)  # type: ignore[return-value]
+    size = extent(sites[~np.isnan(mean.columns[..., -1]).all(axis=(0, 2))])
+    if not size:
+        return PairPosterior(Status.TOO_FEW_VALUES)
+    pool = Pool(sites, mean.columns)
 
     def whitened(blocks: Sequence[Block], values: Values) -> Whitened:
-        log_sds, white = pool.whitened(blocks, CoupledCovariance(values))
-        return Whitened(np.append(log_sds, prior_log_sds), np.vstack([white, *prior_rows]))
+        return mean.with_priors(pool.whitened(blocks, CoupledCovariance(values)))
 
-    used = sites[~np.isnan(values).all(axis=(0, 2))]
-    space = ParameterSpace(stated, _scales(means, extent(used)), method)
+    space = ParameterSpace(stated, _scales(mean.means, size), method)
     rough, fine, complete = (partial(whitened, b) for b in (pool.rough, pool.fitted, pool.complete))
-    coefficients |= {name: (np.zeros(width), value) for name, value in known.items()}
-    found = estimate(space, rough, fine, complete, coefficients, {"correlation": _correlation})
-    found.log_evidence += flat * (method != "ml")
-    found.status = found.status or (Status.CONSTANT if known else Status.OK)
+    found = estimate(space, rough, fine, complete, mean, {"correlation": _correlation})
+    found.status = found.status or max(own.status for own in mean.means.values())
+    for name in failures:  # the zeros above only stood in for what is not known
+        unknown = [f"{name}_sigma", f"{name}_noise_sd", "coupling", "correlation"]
+        found.summaries |= dict.fromkeys(unknown, point_summary(np.nan))
+        found.draws = {}
+        for point in found.design:
+            point |= dict.fromkeys(mean.names[name], np.nan)
     # The second's own field may be too faint to have a range, and is none the worse for it.
-    if not found.status and "first_range" in space.names:
-        is_long = found.summaries["first_range"][MEDIAN] > MOST_DIAMETERS_PER_RANGE * extent(used)
-        found.status = Status.RANGE_BEYOND_DOMAIN if is_long else Status.OK
+    if "first_range" in space.names:
+        found.check_range("first_range", size)
     return found
 
 

@@ -1,7 +1,6 @@
 """The family of `Helmholtz`."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,13 +8,12 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.bivariate.conditional import Layout
-from xspde.execution.slices import Arrays
+from xspde.bivariate.estimate import PairPosterior
 from xspde.families.bivariate import BivariateFamily
 from xspde.geometry.mesh import Mesh
 from xspde.geometry.sites import EARTH_RADIUS_KM, Sites
 from xspde.helmholtz.covariance import PARTS, HelmholtzCovariance
 from xspde.helmholtz.fit import fit
-from xspde.inference.posterior import Posterior
 from xspde.labels import kinematics
 from xspde.labels.fit_format import FIELD_UNITS, Recipe
 from xspde.labels.frames import point_sites
@@ -27,7 +25,6 @@ _SHARE = ParameterInfo("share of the flow's variance that is rotational")
 
 
 class HelmholtzFamily(BivariateFamily):
-    cures: ClassVar = BivariateFamily.cures | {"covariates": "Subtract their effect first."}
     blank_names = ("u", "v")
     neutral: ClassVar = {"background_sigma": 0.0} | {f"{part}_smoothness": 3.0 for part in PARTS}
 
@@ -53,21 +50,25 @@ class HelmholtzFamily(BivariateFamily):
             return kinematics.paired(ds, names)
         return kinematics.only_pair(ds, names)
 
-    @cached_property
-    def stated(self) -> dict[str, Any]:
+    def shared_parameters(self) -> dict[str, Any]:
         absent = [part for part in PARTS if getattr(self.model, f"{part}_sigma") == 0]
         unused = [f"{part}_{name}" for part in absent for name in ("range", "smoothness")]
-        return super().stated | dict.fromkeys(unused, np.nan)
+        noise = {"noise_sd": self.recipe.likelihood.noise_sd}  # type: ignore[attr-defined]
+        return super().shared_parameters() | noise | dict.fromkeys(unused, np.nan)
 
     def reported(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
-        return {"rotational_share": _SHARE} | self.parameters(field_units)
+        return {"rotational_share": _SHARE} | super().reported(field_units)
 
     def outputs(self, data: xr.Dataset, names: Sequence[Hashable]) -> list[xr.DataArray]:
         components = super().outputs(data, names)
         if self.recipe.options.get("components_only"):
             return components
         suffix = f"_{names[0]}" if len(self.fields) > 1 else ""
-        return components + kinematics.templates(components[0], self.space.length_units, suffix)
+        derived = kinematics.templates(components[0], self.space.length_units, suffix)
+        for like in derived if self.betas else ():  # a covariate's slopes are not known
+            like.attrs.pop("standard_name", None)
+            like.attrs["long_name"] += " of the flow less the effect of the covariates"
+        return components + derived
 
     def output_factors(self) -> Array:
         if self.recipe.options.get("components_only"):
@@ -89,17 +90,12 @@ class HelmholtzFamily(BivariateFamily):
         angle = grid_angle(data, self.names[0], self.recipe.coords)
         if stray := [dim for dim in angle.dims if dim not in space.dims]:
             angle = angle.isel(dict.fromkeys(stray, 0))  # the positions are steady, so this is too
-        return (-1 if is_map else 1) * angle.set_dims(self.places.sizes).values.ravel().astype(
-            float
-        )
+        angles = angle.set_dims(self.places.sizes).values.ravel().astype(float)
+        return -angles if is_map else angles
 
-    def prior(self, values: Mapping[str, Any]) -> tuple[Array, HelmholtzCovariance]:
-        return np.zeros(2), HelmholtzCovariance(values, self._curvature)
+    def covariance(self, values: Mapping[str, float]) -> HelmholtzCovariance:
+        return HelmholtzCovariance(values, self._curvature)
 
-    def fitted_prior(self, one: Arrays) -> tuple[Array, HelmholtzCovariance] | None:
-        values = {name: float(one[name]) for name in self.stated}
-        return None if np.isnan(values["noise_sd"]) else self.prior(values)
-
-    def fit_one(self, one: Arrays, layout: Layout) -> Posterior:
-        values = self.pairs(one, layout)
-        return fit(layout, values, self.stated, self.recipe.method, self._curvature)
+    def fit_pool(self, layout: Layout, values: Array, covariates: Array) -> PairPosterior:
+        stated = self.stated, self.betas, self.recipe.method
+        return fit(layout, values, covariates, *stated, self._curvature)
