@@ -45,8 +45,49 @@ def test_a_circle_of_latitude_is_in_metres_and_seconds_and_in_any_order():
     np.testing.assert_allclose(run[0] / speed, cole_hopf(np.radians(lon), 1.5, 0.15), atol=1e-4)
     with pytest.raises(ValueError, match="m/s"):
         run.assign_attrs(units="knots").spde.fit(model=xspde.Burgers())
-    with pytest.raises(ValueError, match="whole circle"):
-        run[:, :40].spde.fit(model=xspde.Burgers())
+    meridian = xr.DataArray(run.values, {"time": times, "lat": lon / 3}, name="u")
+    for part in (run[:, :40], meridian):
+        with pytest.raises(ValueError, match="whole circle"):
+            part.spde.fit(model=xspde.Burgers())
+    with pytest.raises(ValueError, match="at a pole"):
+        run.assign_coords(lat=90).spde.fit(model=xspde.Burgers())
+
+
+@pytest.mark.parametrize(("units", "metres"), [("km", 1000), ("m", 1)])
+def test_with_dated_times_a_plain_line_is_in_metres_and_seconds(units, metres):
+    ds = line(32, pd.to_datetime([0, 1500], unit="s"))
+    ds["start"] = np.sin(ds.x).assign_attrs(units="m s-1")
+    ds = ds.assign_coords(x=(ds.x * 1000 / metres).assign_attrs(units=units))
+    model = xspde.Burgers(400, initial="start")
+    expected = cole_hopf(2 * np.pi * np.arange(32) / 32, 1.5, 0.4)
+    np.testing.assert_allclose(ds.spde.simulate(model)["field"][1], expected, atol=1e-4)
+    with pytest.raises(ValueError, match="no unit of length"):
+        ds.assign_coords(x=ds.x.values).spde.simulate(model)
+
+
+def test_a_long_line_needs_no_matrix():
+    run = line(300_000, [0, 1e-6]).spde.simulate(xspde.Burgers(1, xspde.Matern(1e-2, 2), 0), seed=0)
+    assert run["field"][1].std() == pytest.approx(2e-3, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        xspde.Burgers(0.3, xspde.Matern(3, 0.3), 0),
+        xspde.ThirdGradeFluid(0.3, noise=0.3, initial=xspde.Matern(3, 0.2, 2)),
+    ],
+)
+def test_each_date_and_member_has_its_own_run(model):
+    def run(ds):
+        return next(iter(ds.spde.simulate(model, seed=0).values())).drop_vars("time")
+
+    ds = line(16, pd.date_range("2020", periods=3, freq="s")).assign_coords(number=[3, 7])
+    ds = ds if isinstance(model, xspde.Burgers) else ds.assign_coords(y=ds.x.values)
+    whole, later = run(ds), run(ds.assign_coords(time=ds.time + pd.Timedelta("1D")))
+    assert exact.rms(whole - later) > 0.5 * exact.rms(whole)
+    xr.testing.assert_allclose(
+        run(ds.isel(number=[1], time=[0, 1])), whole.isel(number=[1], time=[0, 1])
+    )
 
 
 def test_weakly_forced_it_has_the_linear_spectrum():

@@ -54,7 +54,7 @@ class BurgersEquation(Equation):
         self._slope = np.where(np.arange(k.size) < self._moving, -1j * k, 0)
         self._padded = fft.next_fast_len(3 * self._moving, real=True)
         self._highest = k[-1]
-        self._kick = math.sqrt(ring.covariance(self._forcing)[0, 0]) if forcing else 0.0
+        self._kick = math.sqrt(fft.irfft(self._forcing, ring.size)[0])  # the forcing's sd
 
     def tendency(self, z: Array, time: float) -> tuple[Array, float]:
         u = fft.irfft(z[:, : self._moving], self._padded, norm="forward")

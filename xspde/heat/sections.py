@@ -11,7 +11,8 @@ from xspde.geometry.sizing import KM_PER_DEGREE, known_points
 
 @dataclass(frozen=True)
 class Section:
-    """A row or a column of a map as a line: ``axis`` varies, and the other is at ``level``."""
+    """``axis`` varies, and the other is at ``level``. Longitudes count eastward from ``west``, and
+    ``scale`` turns the coordinate into a distance."""
 
     axis: int
     level: float
@@ -43,5 +44,7 @@ def find_section(sites: Sites) -> tuple[Section | None, bool]:
         return Section(axis, level, None, 1.0), False
     if axis == 1:
         return Section(axis, level, None, KM_PER_DEGREE), False
+    if abs(level) == 90:
+        raise ValueError("These positions are all at a pole. Select another latitude.")
     around, scale = longitude_axis(points[:, 0]), KM_PER_DEGREE * np.cos(np.radians(level))
     return Section(axis, level, float(around.values[0]), scale), around.periodic

@@ -1,7 +1,7 @@
 """What the nonlinear equations share: even axes, and runs that hand on their state."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from xspde.families.blocks import COMPONENT, BlockFamily
 from xspde.geometry.axes import Axis
 from xspde.inference.screening import screen
 from xspde.labels import conventions as cf
+from xspde.labels.kinematics import speed_unit
 from xspde.labels.places import companion
 
 _RUN_VALUES = 2_000_000  # in one task
@@ -33,9 +34,31 @@ class DynamicsFamily(BlockFamily):
         a state's ``(outputs, sites)``."""
 
     @property
+    def is_metric(self) -> bool:
+        return self.time.in_seconds and bool(self._metres)
+
+    @property
     def unit(self) -> float:
         """The unit of length in the equation, for each of the coordinates'."""
-        return 1e3 if self.is_metric else 1.0
+        return self._metres if self.is_metric and self._metres else 1.0
+
+    @property
+    def _metres(self) -> float | None:
+        return cf.metres(xr.Variable((), 0, {"units": self.space.length_units}))
+
+    def check_speeds(self, ds: xr.Dataset, names: Iterable[Hashable]) -> None:
+        """A flow carries itself, so its units must agree with those of the coordinates."""
+        for name in names if self.time.in_seconds else ():
+            variable = cf.require_variable(ds, name, "start")
+            if not (units := cf.text(variable, "units")):
+                continue
+            if self.is_metric and speed_unit(variable) != 1:
+                raise ValueError(f"{name!r} carries itself, so it must be in m/s, not {units!r}.")
+            if not self.is_metric and speed_unit(variable):
+                raise ValueError(
+                    f"{name!r} is in {units}, but {cf.listed(self.space.dims)} in no unit of "
+                    "length. Give the positions in m or km, with their units attribute."
+                )
 
     def spacing(self, axis: Axis) -> float:
         gaps = np.diff(axis.values)
@@ -56,36 +79,27 @@ class DynamicsFamily(BlockFamily):
         self, data: xr.Dataset, values: dict[str, float], entropy: int
     ) -> list[xr.Variable]:
         times, step_of = np.unique(self.time.values, return_inverse=True)
-        count, arrays = len(self.outputs(data, self.fields[0])), []
+        count = len(self.outputs(data, self.fields[0]))
         loop = self.places.loop(data.variables[self.names[0]])
         sizes: dict[Hashable, int] = {COMPONENT: count, **self.places.site_sizes}
         steps = graphs.Steps(loop, self.time.dim, sizes, step_of)
-        run = partial(self._run, times - times[0], values, steps)
+        part = partial(self._run, times - times[0], values, steps)
         source = graphs.Source(self.given(data), steps, [(0, 1)])
         length = max(_RUN_VALUES // (count * self.space.sites.size), 1)
-        for field in self.fields:
-            keys = slice_keys(entropy, field[0], loop, data[self.names[0]]).values
-            arrays.append(graphs.map_chain(run, steps, length, keys, source))
+        keys = slice_keys(entropy, self.fields[0][0], loop, data[self.names[0]]).values
+        run = graphs.map_chain(part, steps, length, keys, source)
         if all(variable.chunks is None for variable in data.variables.values()):
-            arrays = list(graphs.compute(arrays, "simulate"))
-        runs = [xr.Variable(steps.dims, graphs.in_order(a, step_of, len(loop))) for a in arrays]
-        return [one.isel({COMPONENT: output}) for one in runs for output in range(count)]
+            (run,) = graphs.compute([run], "simulate")
+        found = xr.Variable(steps.dims, graphs.in_order(run, step_of, len(loop)))
+        return [found.isel({COMPONENT: output}) for output in range(count)]
 
-    def _run(
-        self,
-        times: Array,
-        values: dict[str, float],
-        steps: graphs.Steps,
-        *arguments: Any,
-    ) -> tuple[Array, Any]:
+    def _run(self, times: Array, values: dict, steps: graphs.Steps, *arguments: Any) -> tuple:
         key, first, stop, pieces, state = arguments
         if state is None:
             given = {}
             for name, (piece,) in zip(self.inputs, pieces, strict=True):
-                flat = np.broadcast_to(
-                    piece[(0,) * (len(steps.loop) + 2)], self.space.shape
-                ).ravel()
-                given[name] = screen(flat)[0]
+                own = np.broadcast_to(piece[(0,) * (len(steps.loop) + 2)], self.space.shape)
+                given[name] = screen(own.ravel())[0]
                 if np.isnan(given[name]).any():
                     raise ValueError(f"{name!r} has missing values. Fill them first.")
             state = self.start(given, values, np.random.default_rng([*key, 0]))

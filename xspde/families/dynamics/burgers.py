@@ -21,7 +21,6 @@ from xspde.heat.sections import find_section
 from xspde.inference.parameters import ParameterSpace, Scale, Values, free_names
 from xspde.inference.posterior import Posterior
 from xspde.inference.screening import is_constant, screen
-from xspde.labels import conventions as cf
 from xspde.labels.places import Places, Sizes
 from xspde.limits import require_memory
 from xspde.models.base import RANGE, SIGMA, ParameterInfo
@@ -43,6 +42,7 @@ class BurgersFamily(DynamicsFamily):
         sites = self.space.sites
         section, is_ring = find_section(sites)
         is_line = sites.manifold == "line" or (section and sites.manifold == "plane")
+        is_line = is_line and self.space.pair.kind != "meridian"
         if not (is_line or is_ring) or self.places.is_scattered:
             raise ValueError(
                 "Burgers needs a periodic line, or a whole circle of latitude, at each time. "
@@ -52,9 +52,7 @@ class BurgersFamily(DynamicsFamily):
         axis = longitude_axis(along) if is_ring else ordered_axis(along)
         spacing = self.spacing(axis) * (section.scale if section else 1.0)
         self._ring, self._point = Ring(axis.values.size, spacing, self.unit), axis.index
-        units = str(ds[self.names[0]].attrs.get("units", "m/s"))
-        if self.is_metric and cf.spelling(units) not in ("ms-1", ""):
-            raise ValueError(f"The field carries itself, so it must be in m/s, not {units!r}.")
+        self.check_speeds(ds, [*self.names, *self.inputs])
 
     @cached_property
     def stated(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from xspde.dynamics.fluid import FluidEquation, Side
 from xspde.families.dynamics.base import DynamicsFamily
 from xspde.geometry.axes import ordered_axis
 from xspde.limits import require_memory
+from xspde.models.base import fixed
 from xspde.models.matern import Matern
 from xspde.stationary.spectra import matern_spectrum
 from xspde.stationary.synthesis import StationaryDraws
@@ -26,8 +27,9 @@ class FluidFamily(DynamicsFamily):
     cures: ClassVar = {"fit": "Draw from it with simulate(), and fit another model to that."}
     joins_variables = True
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, ds: xr.Dataset, *arguments: Any) -> None:
+        super().__init__(ds, *arguments)
+        self.check_speeds(ds, self.model.initial if isinstance(self.model.initial, tuple) else ())
         grid = self.space.grid
         if grid is None or grid.manifold != "plane" or len(self.space.dims) != 2:
             raise ValueError(
@@ -67,7 +69,7 @@ class FluidFamily(DynamicsFamily):
         z = np.zeros(equation.damping.shape)
         if isinstance(initial, Matern):
             draws = StationaryDraws(matern_spectrum(initial, 2), [a.values for a in self._axes])
-            z = equation.from_vorticity(draws.draw(rng) + float(initial.intercept or 0))  # type: ignore[arg-type]
+            z = equation.from_vorticity(draws.draw(rng) + (fixed(initial.intercept) or 0))
         elif initial is not None:
             is_pair = isinstance(initial, tuple)
             stated = self._ascending([given[name] for name in (initial if is_pair else [initial])])
