@@ -109,7 +109,8 @@ def test_an_estimated_intercept_and_covariate_are_universal_kriging(small):
 )
 def test_the_precision_has_the_nullity_of_its_start(start, nullity):
     values = PLAIN | {"damping": 0.0, "initial_scale": 1, "initial_range": 1, "initial_sigma": 1}
-    precision = HeatGrid(X, T, start, 0.1).precision(values).toarray()
+    grid = HeatGrid(X, T, start, 0.1)
+    precision = grid.energy(np.eye(grid.size), values)
     assert len(precision) - np.linalg.matrix_rank(precision, hermitian=True) == nullity
 
 
@@ -137,10 +138,12 @@ def test_at_full_size_the_null_space_is_the_evolved_straight_lines():
     ds = report_grid()
     grid = HeatGrid(ds.x.values, ds.time.values, Start("walk"), 10 / 399)
     values = {"diffusion": 1.0, "scale": 1.0, "damping": 0.0, "initial_scale": 1.0}
-    precision, lines = grid.precision(values), grid.path(np.vander(grid.x, 2), values)
-    assert abs(precision @ lines).max() < 1e-13 * abs(precision).max() * 5
+    lines = grid.path(np.vander(grid.x, 2), values)
+    assert abs(grid.energy(lines, values)).max() < 1e-15
     pins, pattern = grid.reader(grid.x[[0, -1]], np.zeros(2)), grid.pattern()
-    factor = pattern.factorise(pattern.values_of(precision + pins.T @ pins))
+    factor = pattern.factorise(
+        grid.prior_values(pattern, values) + pattern.values_of(pins.T @ pins)
+    )
     assert factor.variances(sp.eye_array(grid.size, format="csr")).max() < 10
 
 
@@ -290,7 +293,8 @@ def test_bad_slices_get_a_status_and_lazy_equals_eager(small, no_compute):
         fit = ds.spde.fit(model=model)
     flaws = ["OK", "TOO_FEW_VALUES", "CONSTANT", "INFINITE_VALUES", "FILL_VALUES_IGNORED"]
     assert fit.status.values[0].tolist() == [Status[name] for name in flaws]
-    result = ds.spde.smooth(fit=fit)
+    with pytest.warns(xspde.XspdeWarning, match="4 of 5"):
+        result = ds.spde.smooth(fit=fit)
     assert result.u[[1, 3]].isnull().all()
     assert (result.u[2] == 3).all()
     assert abs(result.u[4]).max() < 5

@@ -111,7 +111,7 @@ def test_the_spatial_trace_of_simulated_stations_is_matern():
     assert np.abs(np.cov(draws) - Matern(6.0, 2.0).covariance(*lags)).max() < 0.08 * 4
 
 
-def test_a_fit_recovers_simulated_parameters(tmp_path):
+def test_a_fit_recovers_simulated_parameters():
     truth, data = observed(network(40, 80), 0.3)
     fit = data.spde.fit(model=Heat())
     assert fit.status == 0
@@ -122,6 +122,11 @@ def test_a_fit_recovers_simulated_parameters(tmp_path):
     assert 0.93 < is_covered[data.isnull()].mean() < 0.97
     known = data.spde.smooth(fit=data.spde.fit(model=MODEL, likelihood=Gaussian(0.3)))
     assert 0.93 < (abs(known.field - truth) < 1.96 * known.field_sd).mean() < 0.97
+
+
+def test_a_stored_fit_still_smooths(few, tmp_path):
+    data, fit = few
+    result = data.spde.smooth(fit=fit)
     fit.to_netcdf(tmp_path / "fit.nc")
     fit.to_zarr(tmp_path / "fit.zarr", consolidated=False)
     for stored in (
@@ -154,11 +159,11 @@ def test_what_cannot_work_is_refused(few):
 def test_real_stations_are_filled_better_than_timestep_by_timestep(data_dir):
     u10 = xr.load_dataset(data_dir / "era5_guiana_hourly_newcds.nc").u10[:24]
     rng = np.random.default_rng(0)
-    rows, columns = np.divmod(rng.choice(61 * 73, 200, replace=False), 73)
+    rows, columns = np.divmod(rng.choice(61 * 73, 80, replace=False), 73)
     truth = u10.isel(
         latitude=xr.Variable("station", rows), longitude=xr.Variable("station", columns)
     )
     data = truth.where(rng.random(truth.shape) > 0.3)
     results = data.spde.smooth(model=Heat()), data.spde.predict(data.spde.fit())
     ours, apart = (((r.u10 - truth).where(data.isnull()) ** 2).mean() ** 0.5 for r in results)
-    assert ours < 0.6 * apart
+    assert ours < 0.5 * apart

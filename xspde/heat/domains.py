@@ -21,6 +21,7 @@ from xspde.models.base import Parameter, fixed
 from xspde.models.heat import Heat
 from xspde.models.matern import Matern
 from xspde.models.random_walk import RandomWalk2
+from xspde.random_walk.series import usual_step
 from xspde.status import Status
 
 MAX_STATIONS, MAX_MODES = 2_000, 7_000
@@ -29,12 +30,8 @@ MAX_STATIONS, MAX_MODES = 2_000, 7_000
 _SCATTERED_NODES = 101, 201
 # What one likelihood may cost: nodes on a line, and steps times the cube of the state otherwise.
 _FIT_NODES, _FIT_WORK, _FEWEST_FIT_STEPS = 45_000, 4.4e8, 24
+# The eigenvectors of a mesh of this many nodes take about a second.
 _AFFORDABLE_MODES = 1_800
-
-
-def _usual_step(times: Array) -> float:
-    gaps = np.diff(np.unique(times))
-    return float(np.median(gaps[gaps > 1e-12 * gaps.sum()])) if gaps.size else 1.0
 
 
 class LineDomain:
@@ -46,7 +43,7 @@ class LineDomain:
         self, model: Heat, points: Points, mesh: Array | None, metre: float, scattered: bool
     ) -> None:
         self.model, self.points, self.metre = model, points, metre
-        self.step = _usual_step(points.time)
+        self.step = usual_step(points.time)
         positions = points.sites.x[~np.isnan(points.sites.x)]
         if mesh is None and np.ptp(positions) == 0:
             raise ValueError("Heat needs two or more positions. For one series, use RandomWalk2.")
@@ -160,7 +157,7 @@ class NetworkDomain:
     has_intercept = True
 
     def __init__(self, model: Heat, points: Points, mesh: Elements | None) -> None:
-        self.model, self.points, self.step = model, points, _usual_step(points.time)
+        self.model, self.points, self.step = model, points, usual_step(points.time)
         sites = Sites(points.sites.manifold, *np.unique(known_points(points.sites), axis=0).T)
         self.diameter, self._stations = diameter(sites), sites.size
         cure = "Select fewer of them. For a grid, use AdvectionDiffusion."
@@ -239,7 +236,7 @@ def flat_sites(sites: Sites) -> Sites:
 def _distinct(values: Array) -> Array:
     """Ascending, without those so close to the last that a cell between them would be a sliver."""
     values = np.unique(values)
-    return values[np.diff(values, prepend=-np.inf) > 1e-4 * _usual_step(values)]
+    return values[np.diff(values, prepend=-np.inf) > 1e-4 * usual_step(values)]
 
 
 def _bridged(times: Array, step: float) -> Array:

@@ -25,6 +25,7 @@ Values = Mapping[str, float]
 
 # Exact data get this share of one step's sd as noise, which the factor can still resolve.
 _NOISE_FLOOR = 1e-6
+# Of a cell's width: it allows for coordinates in single precision.
 _ON_NODE = 1e-4
 
 
@@ -68,14 +69,8 @@ class HeatGrid:
         rows.eliminate_zeros()
         return rows
 
-    def precision(self, values: Values) -> sp.csr_array:
-        """Q, which is singular if the start is."""
-        innovations = self._innovations(values)
-        start = self._on_start.T @ self._start_precision(values) @ self._on_start
-        return sp.csr_array(innovations.T @ innovations + start)
-
     def energy(self, fields: Array, values: Values) -> Array:
-        """fields' Q fields, without the cancellation of forming Q."""
+        """fields' Q fields, for the prior's precision Q, without the cancellation of forming it."""
         innovations, first = self._innovations(values) @ fields, self._on_start @ fields
         left = right = first
         if self.start.kind == "walk":

@@ -19,13 +19,13 @@ from xspde._types import Array
 from xspde.geometry.elements import Elements
 from xspde.geometry.sites import Sites
 from xspde.inference.linear_mean import Terms, summed
-from xspde.limits import require_memory
 from xspde.matern.observation_operator import ObservationOperator
 from xspde.matern.precision import MaternPrecision
 from xspde.progress import advance
 
 Values = Mapping[str, float]
 
+# Exact data get this share of sigma as noise, so that their covariance has a factor.
 _NOISE_FLOOR = 1e-6
 # The fewest slow modes, and the size of state that they fill up. A fit filters many times over.
 _STATE_TO_FIT, _STATE_TO_PREDICT = (20, 130), (100, 300)
@@ -158,8 +158,6 @@ class StationField:
             )
             at_targets = vectors[:0]
             if targets is not None:
-                needed = 3 * 8 * targets.size * len(vectors)
-                require_memory(needed, "Reading the mesh at these positions", "Work tile by tile.")
                 at_targets = obs_operator.target_rows[:, : len(vectors)] @ vectors
             at_stations = obs_operator.rows[:, : len(vectors)] @ vectors
             self._obs_operators = {smoothness: (obs_operator, at_stations, at_targets)}

@@ -16,16 +16,20 @@ _SAME_TIME = 1e-9
 LARGEST_RATIO = 1e15
 
 
+def usual_step(times: Array) -> float:
+    """The median gap, leaving out those of mere rounding. It is 1 for a single time."""
+    gaps = np.diff(np.unique(times))
+    return float(np.median(gaps[gaps > 1e-13 * gaps.sum()])) if gaps.size else 1.0
+
+
 class Clock:
     """The distinct ``times`` as ascending ``nodes``, counted in usual steps from the first."""
 
     def __init__(self, times: Array) -> None:
         self.order = np.argsort(times, kind="stable")
         ordered = times[self.order]
-        gaps = np.diff(ordered)
-        self.origin = float(ordered[0])
-        self.step = float(np.median(gaps[gaps > 1e-13 * gaps.sum()])) if gaps.any() else 1.0
-        is_new = np.append(True, gaps > _SAME_TIME * self.step)
+        self.origin, self.step = float(ordered[0]), usual_step(times)
+        is_new = np.append(True, np.diff(ordered) > _SAME_TIME * self.step)
         self.node = np.cumsum(is_new) - 1
         self.nodes = self.measure(ordered[is_new])
 
