@@ -166,5 +166,7 @@ def test_what_cannot_be_run_is_refused():
     ds["start"] = 3 * np.sin(ds.y) * np.sin(ds.x) + 5 * np.sin(2 * ds.y) * np.sin(1.5 * ds.x)
     with pytest.raises(ValueError, match="cannot resolve"):
         ds.spde.simulate(xspde.ThirdGradeFluid(1e-5, initial="start"))
+    with pytest.raises(ValueError, match="not a prior"):
+        ds.spde.simulate(replace(FLUID, initial=xspde.Matern(1, 1, 2, xspde.priors.Normal(0, 1))))
     with pytest.warns(xspde.XspdeWarning, match="nearest flow"):
         (ds / 100).spde.simulate(xspde.ThirdGradeFluid(1, initial=("start", "start")))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from xspde.models.base import Model, Parameter, ParameterInfo, Prior, check_number
+from xspde.models.base import Model, Parameter, ParameterInfo, check_number
 from xspde.models.matern import Matern
 
 
@@ -115,8 +115,6 @@ class ThirdGradeFluid(Model):
                     f"ThirdGradeFluid({name}=...) is None, {words}, or the names of two variables "
                     "that hold its components. To use arrays, first add them with .assign()."
                 )
-        if isinstance(getattr(self.initial, "intercept", None), Prior):
-            raise ValueError("The fluid is never fitted, so its start takes numbers, not a prior.")
 
     @property
     def inputs(self) -> list[str]:

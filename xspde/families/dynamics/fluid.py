@@ -12,7 +12,7 @@ from xspde.dynamics.fluid import FluidEquation, Side
 from xspde.families.dynamics.base import DynamicsFamily
 from xspde.geometry.axes import ordered_axis
 from xspde.limits import require_memory
-from xspde.models.base import fixed
+from xspde.models.base import Prior, fixed
 from xspde.models.matern import Matern
 from xspde.stationary.spectra import matern_spectrum
 from xspde.stationary.synthesis import StationaryDraws
@@ -30,6 +30,8 @@ class FluidFamily(DynamicsFamily):
     def __init__(self, ds: xr.Dataset, *arguments: Any) -> None:
         super().__init__(ds, *arguments)
         self.check_speeds(ds, self.model.initial if isinstance(self.model.initial, tuple) else ())
+        if isinstance(getattr(self.model.initial, "intercept", None), Prior):
+            raise ValueError("The fluid is never fitted, so its start takes numbers, not a prior.")
         grid = self.space.grid
         if grid is None or grid.manifold != "plane" or len(self.space.dims) != 2:
             raise ValueError(
