@@ -1,5 +1,6 @@
 """The examples in the README and the manual run, and so do the notebooks."""
 
+import json
 import re
 from pathlib import Path
 
@@ -75,11 +76,23 @@ def test_every_public_name_has_an_entry():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebooks_run_and_draw(path, tmp_path):
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient
 
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # Under Agg a kernel returns no pictures.
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_are_stored_with_pictures_and_without_paths(path):
+    stored = outputs(json.loads(path.read_text()))
+    pictures = [output.get("data", {}).pop("image/png", None) for output in stored]
+    assert any(pictures)
+    assert re.findall(r"/(?:home|tmp|work|Users)/\S*|site-packages", json.dumps(stored)) == []
+
+
+def outputs(notebook):
+    return [output for cell in notebook["cells"] for output in cell.get("outputs", [])]
