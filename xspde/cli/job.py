@@ -140,7 +140,8 @@ def _opened(arguments: Namespace, stack: ExitStack, wanted: list[str]) -> xr.Dat
     if arguments.positions is not None:
         format_of(arguments.positions)
     ds = open_files(arguments.files, stack, table, wanted)
-    if ds.nbytes > LARGEST_EAGER_BYTES and not ds.chunks:  # Derived winds then stay lazy.
+    # Derived winds then stay lazy. Several files are chunked already.
+    if ds.nbytes > LARGEST_EAGER_BYTES and len(arguments.files) == 1:
         ds = chunked_in_time(ds)
     with reading(", ".join(map(str, arguments.files))):
         ds = ds.assign_coords(ds.coords.to_dataset().compute().coords)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 from xspde.cli.arguments import COMMANDS, TABLE_OPTIONS, command_parser, plain_parser
 
 _SHARED = (*TABLE_OPTIONS, "positions", "model", "likelihood", "method", "transform", "pool", "at")
@@ -53,4 +55,4 @@ def _say(kind: str, message: Any) -> None:
     line = _ARGUMENT.sub(lambda m: f"--{m[1].replace('_', '-')}{' ' * bool(m[2])}", line)
     line = re.sub(r"coords=\{'x': ([^,]+), 'y': ([^,}]+)\}", r"--coords \1 \2", line)
     line = re.sub(r"coords=\{'time': ([^,}]+)\}", r"--time \1", line)
-    print(f"xspde: {kind}: {line}", file=sys.stderr)
+    tqdm.write(f"xspde: {kind}: {line}", file=sys.stderr)  # on a line apart from any bar
