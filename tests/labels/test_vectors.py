@@ -144,3 +144,19 @@ def test_roms_currents_follow_its_angle_and_stop_at_the_coast(data_dir):
 def test_a_scatterometer_gives_the_direction_to_which_the_wind_blows(data_dir):
     ds = xr.open_dataset(data_dir / "swath_ascat_wind.nc").spde.assign_wind_components()
     assert ds.eastward_wind.where((ds.lat < -40) & (ds.lat > -60)).mean() > 2  # the westerlies
+
+
+@pytest.mark.parametrize(
+    "speed, direction",
+    [
+        ("Wind Speed", "Wind Direction"),
+        ("Windsnelheid", "Windrichting"),
+        ("Velocidad del viento", "Dirección del viento"),
+    ],
+)
+def test_a_tables_headers_name_a_wind(speed, direction):
+    ds = xr.Dataset({speed: ("n", [2.0, 3.0]), direction: ("n", [90.0, -99.0])})
+    with pytest.warns(XspdeWarning, match="such as -99"):
+        assert_allclose(components(ds)[0], [-2, np.nan])
+    signed = ds.assign({direction: ("n", [-90.0, -99.0])})
+    assert_allclose(components(signed)[0], [2, 3 * np.sin(np.radians(99))])

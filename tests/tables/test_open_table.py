@@ -100,6 +100,9 @@ SAVED = {
     "units in cells": re.sub(r"(?m)(\d)$", r"\1 °C", TEXT),
     "header twice": TEXT.replace("Gent,2022-09-13", TEXT.splitlines()[0] + "\nGent,2022-09-13"),
     "footer": TEXT + "Min,,,,,-1.25\nMax,,,,,1019.5\n\nSource: simulated\n",
+    "line break in a cell": TEXT.replace("Gent", '"Gent\n"', 1),
+    "units in a wrapped header": TEXT.replace("lon,temp", '"lon\n(deg)","temp\n(°C)"'),
+    "stray quote": '"Simulated\n' + TEXT.replace("Gent", '"Gent"'),
     "position once": TEXT.replace("13:30,51.05,3.72", "13:30,,"),
     "copied row": TEXT + TEXT.splitlines()[1],
 }

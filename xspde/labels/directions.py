@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Hashable
 
 import xarray as xr
@@ -9,9 +10,18 @@ import xarray as xr
 from xspde.labels import conventions as cf
 from xspde.labels.wind import WIND, NoWindError, quantity_of
 
-_ANGLE_UNITS = r"(deg(rees?)?|°)([ _]?\(?(true|t|clockwise.*|from.*)\)?)?|rad(ians?)?"
+_ANGLE_UNITS = (
+    r"((angular_|arc_?)?deg(rees?)?|°)([ _]?\(?(true|t|north|clockwise.*|from.*)\)?)?|rad(ians?)?"
+)
 _DIRECTION_NAMES = r"(.*_|w|wind|\d+w)?(dir|direction)(_.*|\d+m?)?|(wd|dd)(_?\d+m?)?|drct|mwd"
-_SPEED_NAMES = r"(.*_|w|wind)?(spd|speed)(_.*|\d+m?)?|(ws|ff|si)(_?\d+m?)?|sknt|sfcwind"
+# These need no units to be directions.
+_WIND_DIRECTION_NAMES = (
+    r"w(ind_?)?(dir(ection)?|richt[iu]ng)(_.*|\d+m?)?|drct|dire(ction|ccion|zione|cao)_.*vi?ento?"
+)
+_SPEED_NAMES = (
+    r"(.*_|w|wind)?(spd|speed)(_.*|\d+m?)?|(ws|ff|si)(_?\d+m?)?|sknt|sfcwind"
+    r"|wind_?(snelheid|geschwindigkeit)|(vitesse|veloci[dt]a[a-z]*)_.*vi?ento?"
+)
 _EITHER_WORD = r"(from_|to_)?(direction|dir)|speed|spd|^(wd|ws|dd|ff)"
 _CONVENTIONS = {
     "from": r"from[_ ]direction|direction from which|(blow\w*|com\w+) from|meteorological conv",
@@ -24,27 +34,33 @@ def _description(variable: xr.Variable) -> str:
     return " ".join(cf.text(variable, key) for key in keys).lower()
 
 
+def _key(name: Hashable) -> str:
+    """Such as "wind_direction" for a table's "Wind Direction"."""
+    bare = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
+    return re.sub(r"\W+", "_", bare.lower()).strip("_")
+
+
 def is_direction(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable is a compass direction, in which 359 degrees lie next to 0."""
-    description, units = _description(variable), cf.units(variable)
+    description, units, key = _description(variable), cf.units(variable), _key(name)
     if not cf.is_numeric(variable) or (units and not re.fullmatch(_ANGLE_UNITS, units)):
         return False
-    if re.search(r"spread|deviation|error|difference|shear|bias", f"{description} {name}"):
+    if re.search(r"spread|deviation|error|difference|shear|bias", f"{description} {key}"):
         return False
     if re.search(r"_(from|to)_direction|^direction_of|wind direction", description):
         return True
     if units and re.search(r"\bdirection\b", description):
         return True
     # Without units, "dir" and "dd" are as likely to be direct radiation and degree days.
-    is_named = re.fullmatch(_DIRECTION_NAMES, str(name).lower())
-    return bool(is_named and (units or re.match(r"w(ind_?)?dir|drct", str(name).lower())))
+    is_named = units and re.fullmatch(_DIRECTION_NAMES, key)
+    return bool(is_named or re.fullmatch(_WIND_DIRECTION_NAMES, key))
 
 
 def _is_speed(name: Hashable, variable: xr.Variable) -> bool:
-    description = _description(variable)
-    if not cf.is_numeric(variable) or re.search(r"gust|deviation|error", f"{description} {name}"):
+    description, key = _description(variable), _key(name)
+    if not cf.is_numeric(variable) or re.search(r"gust|deviation|error", f"{description} {key}"):
         return False
-    return "speed" in description or bool(re.fullmatch(_SPEED_NAMES, str(name).lower()))
+    return "speed" in description or bool(re.fullmatch(_SPEED_NAMES, key))
 
 
 def find_speed_and_direction(
@@ -63,9 +79,9 @@ def find_speed_and_direction(
     pairs = [(s, d) for s in speeds for d in directions if s != d]
     pairs = [(s, d) for s, d in pairs if set(ds[s].dims) == set(ds[d].dims)]
     preferences: tuple[Callable[[Hashable, Hashable], bool], ...] = (
-        lambda s, d: len({re.sub(_EITHER_WORD, "", str(n).lower()) for n in (s, d)}) == 1,
+        lambda s, d: len({re.sub(_EITHER_WORD, "", _key(n)) for n in (s, d)}) == 1,
         lambda s, d: all(quantity_of(n, ds.variables[n]) is WIND for n in (s, d)),
-        lambda s, d: str(s).lower() == "wind_speed",  # and not a product's model_speed
+        lambda s, d: _key(s) == "wind_speed",  # and not a product's model_speed
     )
     for preference in preferences:
         pairs = [pair for pair in pairs if preference(*pair)] or pairs

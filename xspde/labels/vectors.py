@@ -139,6 +139,9 @@ def _within(ds: xr.Dataset, name: Hashable, low: float = -9e3, high: float = 9e3
 
     def blanked(values: Array) -> Array:
         is_code = np.isin(np.abs(values), np.array([999, 999.9], values.dtype))
+        is_99 = np.isin(values, np.array([-99, -99.9], values.dtype))
+        # Among other negative values it may be true.
+        is_code = is_code | (is_99 & ~(values[~(is_code | is_99)] < 0).any())
         if (is_bad := (values < low) | (values > high) | is_code).any():
             warn(f"{name!r} holds impossible values, such as {values[is_bad][0]:g}: they are NaN.")
         return np.where(is_bad, np.nan, values)

@@ -19,6 +19,7 @@ _MARKS = {
 }
 _CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1255", "cp1256", "cp874"]
 _SEPARATORS = ("\t", ";", "|", ",")
+_QUOTED = re.compile(r'(?<![^\t;|,\n])"(?:[^"]|"")*"(?![^\t;|,\n])')
 _ESCAPED = "[\udc80-\udcff]"  # How "surrogateescape" leaves a byte that is not UTF-8.
 
 
@@ -70,7 +71,7 @@ def split_cells(text: str, sep: str | None, label: str) -> tuple[pd.DataFrame, l
     """Every line's cells as text, by line number, and the number of cells in the top lines."""
     if hint := re.match(r'"?sep=(.)"?[^\w\n]*\n', text):  # Excel's own
         sep, text = sep or hint[1], text[hint.end() - 1 :]
-    top = text[:2_000_000].split("\n")[:TOP_LINES]
+    top = _top_rows(text)
     sep = sep or _separator(top)
     if len(sep) != 1:
         raise ValueError(f"sep= is one character, or ' ' for any run of spaces; not {sep!r}.")
@@ -99,6 +100,12 @@ def split_cells(text: str, sep: str | None, label: str) -> tuple[pd.DataFrame, l
         ) from None
     cells.index = pd.RangeIndex(1, len(cells) + 1)
     return cells, widths
+
+
+def _top_rows(text: str) -> list[str]:
+    """The first lines, less the breaks within quoted cells, as in a header that wraps."""
+    top = "\n".join(text[:2_000_000].split("\n")[: 2 * TOP_LINES])
+    return _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), top).split("\n")[:TOP_LINES]
 
 
 def _width(line: str, sep: str) -> int:
