@@ -2,30 +2,51 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.extending import is_jitted
+from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz"}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH)(function)
+    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled.compile = functools.partial(_compile_quickly, compiled.compile)
     # There may be no writable cache folder, as in some containers.
     with contextlib.suppress(OSError, RuntimeError):
         for path in (__file__, function.__code__.co_filename):
             _file_digest(path)  # now, since an upgrade may replace it under a running session
         compiled._cache = _Cache(function)
     return compiled
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """For a function that kernels call, and that Python runs uncompiled. It compiles sooner."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def _compile_quickly(original: Callable[[Any], Any], signature: Any) -> Any:
+    """Once for all values of a constant argument, and without the collector, which would take a
+    tenth of the time to search the session's objects again and again."""
+    if isinstance(signature, tuple):
+        signature = tuple(map(numba.types.unliteral, signature))
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return original(signature)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Cache(FunctionCache):
@@ -61,9 +82,12 @@ def _stamp(function: Any) -> str:
         own = waiting.pop()
         parts.add(_file_digest(own.__code__.co_filename))
         for name, value in _globals_used(own):
-            if is_jitted(value) and value.py_func not in reached:
-                reached.add(value.py_func)
-                waiting.append(value.py_func)
+            # Of a kernel, of an intrinsic, or an `inner` function itself.
+            source = getattr(value, "__wrapped__", value)
+            if isinstance(source, FunctionType) and source not in reached:
+                if source.__module__.partition(".")[0] not in ("numpy", "numba"):
+                    reached.add(source)
+                    waiting.append(source)
             elif isinstance(value, int | float | str | tuple | np.generic | np.ndarray):
                 plain = value.tolist() if isinstance(value, np.ndarray) else value
                 parts.add(f"{own.__module__}.{name}={plain!r}")
@@ -71,7 +95,7 @@ def _stamp(function: Any) -> str:
 
 
 def _globals_used(function: Any) -> Iterator[tuple[str, Any]]:
-    """With the attributes that it takes from modules and enumerations, as in ``blas.gemm``."""
+    """With the attributes that it takes from modules and enumerations, as in ``blas.dgemm``."""
     names = set(_names(function.__code__))
     for name in names & set(function.__globals__):
         value = function.__globals__[name]

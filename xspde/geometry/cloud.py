@@ -19,11 +19,8 @@ class Cloud:
 
     def __init__(self, sites: Sites, may_be_nodes: bool = True) -> None:
         self._may_be_nodes = may_be_nodes
-        self.manifold, self.extent, self._points = (
-            sites.manifold,
-            diameter(sites),
-            known_points(sites),
-        )
+        self.manifold, self.extent = sites.manifold, diameter(sites)
+        self._points = known_points(sites)
         positions = embed(self._points, sites.manifold)
         labels = box_labels(positions, 1e-6 * self.extent)
         self.positions = positions[np.unique(labels, return_index=True)[1]]

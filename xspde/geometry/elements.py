@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,7 +64,7 @@ class Elements(ABC):
     def stiffness(self) -> sp.csr_array:
         """G, the matrix of minus the Laplacian."""
 
-    @property
+    @cached_property
     def links(self) -> sp.csr_array:
         """Ones where K may be non-zero."""
         return sp.csr_array((abs(self.stiffness) + abs(self.blended_mass)) != 0, dtype=np.float32)

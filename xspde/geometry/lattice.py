@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xspde._compile import kernel
 from xspde._types import Array
 from xspde.geometry.aliasing import grid_blur, line_blur
 from xspde.geometry.elements import Elements, Stencils, outside_error, stacked_rows
 from xspde.geometry.placement import Placed, place_on_axis
 from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold, Sites, embed
+from xspde.geometry.sizing import KM_PER_DEGREE
 
 
 class AxisMatrices(NamedTuple):
@@ -132,7 +132,10 @@ class Lattice(Elements):
         else:
             width, height = self._cell_sizes(on_x, on_y)
             blurs = np.array(grid_blur(alpha, height / width))
-        weights = _tensor_weights(*on_x.kernel(smooth), *on_y.kernel(smooth), *blurs)
+        (curve_x, bend_x), (curve_y, bend_y) = on_x.kernel(smooth), on_y.kernel(smooth)
+        blur_x, blur_y, blur_xy = blurs[..., None]
+        along_y = [curve_y + blur_y * bend_y, blur_x * curve_y + blur_xy * bend_y]
+        weights = np.stack(along_y, 2) @ np.stack([curve_x, bend_x], 1)
         return stacked_rows(self._nodes(on_x, on_y), weights, known, self.size)
 
     def stencils(self, sites: Sites, alpha: float) -> Stencils:
@@ -203,24 +206,9 @@ class Lattice(Elements):
     def _cell_sizes(self, on_x: Placed, on_y: Placed) -> tuple[Array, Array]:
         if self.manifold != "sphere":
             return on_x.width, on_y.width
-        km = EARTH_RADIUS_KM * np.pi / 180
-        width, height = km * on_x.width * np.cos(np.radians(self.y))[on_y.nearest], km * on_y.width
+        width = KM_PER_DEGREE * on_x.width * np.cos(np.radians(self.y))[on_y.nearest]
+        height = KM_PER_DEGREE * on_y.width
         return np.where(self.pole_rows[on_y.nearest], height, width), height
-
-
-@kernel
-def _tensor_weights(
-    curve_x: Array, bend_x: Array, curve_y: Array, bend_y: Array,
-    blur_x: Array, blur_y: Array, blur_xy: Array,
-) -> Array:  # fmt: skip
-    weights = np.empty((len(curve_x), 4, 4))
-    for site in range(len(curve_x)):
-        for j in range(4):
-            plain = curve_y[site, j] + blur_y[site] * bend_y[site, j]
-            bent = blur_x[site] * curve_y[site, j] + blur_xy[site] * bend_y[site, j]
-            for i in range(4):
-                weights[site, j, i] = plain * curve_x[site, i] + bent * bend_x[site, i]
-    return weights
 
 
 def _lump(steps: Array, size: int) -> Array:

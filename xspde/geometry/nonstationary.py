@@ -50,7 +50,7 @@ class NonstationaryElements(Elements):
     def directions(self) -> Array:
         return self.base.directions
 
-    @property
+    @cached_property
     def links(self) -> sp.csr_array:
         return self.pieces.links
 

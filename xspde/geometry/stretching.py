@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from xspde._types import Array
-from xspde.geometry.aliasing import _ANGLES, _ASPECT_STEP, _MOST_ASPECT, _closest_kernel
+from xspde.geometry.aliasing import ANGLES, ASPECT_STEP, MOST_ASPECT, closest_kernel
 from xspde.geometry.elements import stacked_rows
 from xspde.geometry.lattice import Lattice
 from xspde.geometry.placement import Placed
@@ -37,7 +37,7 @@ class StretchedReading(Lattice):
     def projector(self, sites: Sites, alpha: float, *, smooth: bool = False) -> sp.csr_array:
         known, on_x, on_y = self._place(sites)
         width, height = self._cell_sizes(on_x, on_y)
-        steps = np.log(np.clip(height / width, 1 / _MOST_ASPECT, _MOST_ASPECT)) / _ASPECT_STEP
+        steps = np.log(np.clip(height / width, 1 / MOST_ASPECT, MOST_ASPECT)) / ASPECT_STEP
         knots = np.arange(math.floor(steps.min() + 1e-6), math.ceil(steps.max() - 1e-6) + 1)
         table = np.array([_blur(alpha, self.stretch, int(knot)) for knot in knots])
         blur_x, blur_y, blur_xy, twist = (np.interp(steps, knots, b)[:, None] for b in table.T)
@@ -60,9 +60,9 @@ def _slope(placed: Placed, smooth: bool) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _blur(alpha: float, stretch: Tensor, aspect_step: int) -> Array:
-    aspect = math.exp(aspect_step * _ASPECT_STEP)
+    aspect = math.exp(aspect_step * ASPECT_STEP)
     xx, yy, xy = stretch[0] * aspect, stretch[1] / aspect, stretch[2]
-    kx, ky = (part.ravel() for part in np.meshgrid(_ANGLES, np.append(-_ANGLES, _ANGLES)))
+    kx, ky = (part.ravel() for part in np.meshgrid(ANGLES, np.append(-ANGLES, ANGLES)))
     a, b, twist = 4 * np.sin(kx / 2) ** 2, 4 * np.sin(ky / 2) ** 2, np.sin(kx) * np.sin(ky)
     lattice = xx * a * (1 - b / 12) + yy * b * (1 - a / 12) + 2 * xy * twist
 
@@ -76,4 +76,4 @@ def _blur(alpha: float, stretch: Tensor, aspect_step: int) -> Array:
     form = xx * wave_x**2 + yy * wave_y**2 + 2 * xy * wave_x * wave_y
     sampled = (form**-alpha / (1 + (form / edge) ** _SHARPNESS)).sum(axis=1)
     sampled += edge ** (1 - alpha) / (4 * _SHARPNESS * math.sin(np.pi * (alpha - 1) / _SHARPNESS))
-    return _closest_kernel(sampled * lattice**alpha, np.column_stack([-a, -b, a * b, -twist]))
+    return closest_kernel(sampled * lattice**alpha, np.column_stack([-a, -b, a * b, -twist]))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.geometry.elements import Elements, Stencils, outside_error, stacked_rows
 from xspde.geometry.lattice import Lattice
@@ -205,7 +205,7 @@ def _find_triangles(
     return inside, weights
 
 
-@kernel
+@inner
 def _contains(corners: Array, p: Array, radial: bool, weights: Array) -> bool:
     """Whether the triangle holds ``p``, seen from the sphere's centre or along z."""
     dx, dy, dz = (p[0], p[1], p[2]) if radial else (0.0, 0.0, 1.0)

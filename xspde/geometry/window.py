@@ -26,6 +26,5 @@ def window(sites: Sites, observed: Array, size: int) -> tuple[Sites, Array]:
     )
     parts = ((slice(j, j + height), slice(i, i + width)) for j, i in corners)
     rows, columns = max(parts, key=lambda part: observed[index[part]].sum())
-    return Sites(sites.manifold, sites.x[columns], sites.y[rows], True), index[
-        rows, columns
-    ].ravel()
+    kept = index[rows, columns].ravel()
+    return Sites(sites.manifold, sites.x[columns], sites.y[rows], True), kept

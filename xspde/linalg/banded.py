@@ -1,4 +1,4 @@
-"""Many banded systems at once, one for each zonal wavenumber, with the wavenumber innermost.
+"""Many banded systems at once, one for each wavenumber along x, with the wavenumber innermost.
 
 A *band table* ``[row, offset, degree]`` holds a symmetric matrix whose entries are polynomials in a
 number ``a`` of each wavenumber; the middle offset is the diagonal. Vectors are
@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 
 
-@kernel
+@inner
 def _evaluate(table: Array, a: Array, out: Array) -> None:
     """One row's entries at each wavenumber."""
     for offset in range(table.shape[0]):
@@ -29,7 +29,7 @@ def _evaluate(table: Array, a: Array, out: Array) -> None:
                 entry[m] = entry[m] * a[m] + coefficient
 
 
-@kernel
+@inner
 def _eliminate(row: int, prior: Array, normal: Array, factor: Array, scaled: Array) -> None:
     """One row of L D L' = prior + normal. ``factor[row, k]`` is L[row, row - k], or 1/D at 0."""
     width, ring, count = factor.shape[1] - 1, factor.shape[0], factor.shape[2]
@@ -56,7 +56,7 @@ def _eliminate(row: int, prior: Array, normal: Array, factor: Array, scaled: Arr
                 target[m] = 1 / entry[m]
 
 
-@kernel
+@inner
 def _forward(row: int, matrix: Array, vector: Array, own: Array, half: Array) -> None:
     """One row of inverse(L) (matrix vector). ``half`` is a ring of the latest rows."""
     width, ring = own.shape[0] - 1, half.shape[0]

@@ -55,7 +55,7 @@ class Pattern:
             parent = np.append(np.where(parent < 0, parent.size, parent), -1)
         self.rank = np.empty(self.size, dtype=np.int32)
         self.rank[self.order] = np.arange(self.size)
-        self.indptr, self.indices = _ordered_lower(*_index_arrays(graph), self.order, self.rank)
+        self.indptr, self.indices = _ordered_lower(graph, self.order, self.rank)
         self.tree = build_tree(self.indptr, self.indices, first, parent)
         self.factor_bytes = 8 * int(self.tree.panel_start[-1])
         require_memory(1.5 * self.factor_bytes, f"A factor for {self.size:,} unknowns")
@@ -66,7 +66,8 @@ class Pattern:
         rows = sp.csr_array(matrix)
         values = np.zeros(self.indices.size)
         arrays = (*_index_arrays(rows), rows.data.astype(float, copy=False))
-        if not _gather(*arrays, self.indptr, self.indices, self.order, self.rank, values):
+        place = np.full(self.size, -1)
+        if not _gather(*arrays, self.indptr, self.indices, self.order, self.rank, place, values):
             raise ValueError("The matrix has entries outside the pattern.")
         return values
 
@@ -110,8 +111,8 @@ class Pattern:
         return cholmod.Analysis(sp.csc_matrix(lower, (self.size, self.size)), self.tree)
 
     def _pair_up(self, rows: sp.csr_array, values: Array, per_row: Array, accumulate: bool) -> None:
-        arrays = (*_index_arrays(rows), rows.data)
-        _pair_up(*arrays, self.indptr, self.indices, self.rank, values, per_row, accumulate)
+        arrays = (*_index_arrays(rows), rows.data, self.indptr, self.indices, self.rank)
+        _pair_up(*arrays, values, per_row, accumulate, np.zeros(self.size))
 
 
 class Factor:
@@ -130,7 +131,7 @@ class Factor:
         """As `whiten`, in place, for C-contiguous rows that are already in ``pattern.order``."""
         if rhs.size:
             columns = rhs.reshape(self.pattern.size, -1)
-            multifrontal.solve_lower(self.pattern.tree, self._panels, columns)
+            multifrontal.solve(self.pattern.tree, self._panels, columns, transposed=False)
         return rhs
 
     def colour(self, white: Array) -> Array:
@@ -153,7 +154,7 @@ class Factor:
         """The second half of `solve`, which overwrites what `whiten` gave."""
         if half.size:
             columns = half.reshape(self.pattern.size, -1)
-            multifrontal.solve_upper(self.pattern.tree, self._panels, columns)
+            multifrontal.solve(self.pattern.tree, self._panels, columns, transposed=True)
         return np.take(half, self.pattern.rank, axis=0)
 
 
@@ -169,31 +170,36 @@ def _index_arrays(matrix: sp.csr_array) -> tuple[Array, Array]:
     return matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
 
 
-@kernel
-def _ordered_lower(indptr: Array, indices: Array, order: Array, rank: Array) -> tuple[Array, Array]:
+def _ordered_lower(graph: sp.csr_array, order: Array, rank: Array) -> tuple[Array, Array]:
+    """The lower triangle of the graph in this ``order``, by columns, each with ascending rows."""
+    arrays = *_index_arrays(graph), order, rank
     starts = np.zeros(order.size + 1, dtype=np.int64)
-    for row in range(order.size):
-        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
-            if rank[indices[entry]] <= row:
-                starts[rank[indices[entry]] + 1] += 1
-    for row in range(order.size):
-        starts[row + 1] += starts[row]
-    rows, filled = np.empty(starts[-1], dtype=np.int32), starts.copy()
+    _list_lower(*arrays, starts[1:], np.empty(0, dtype=np.int32))
+    starts = np.cumsum(starts)
+    rows = np.empty(starts[-1], dtype=np.int32)
+    _list_lower(*arrays, starts.copy(), rows)
+    return starts, rows
+
+
+@kernel
+def _list_lower(
+    indptr: Array, indices: Array, order: Array, rank: Array, ends: Array, rows: Array
+) -> None:
+    """Add each column's entries to ``rows`` at its ``ends``, or only count them if it is empty."""
     for row in range(order.size):
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
             column = rank[indices[entry]]
             if column <= row:
-                rows[filled[column]] = row
-                filled[column] += 1
-    return starts, rows
+                if rows.size:
+                    rows[ends[column]] = row
+                ends[column] += 1
 
 
 @kernel
 def _gather(
     indptr: Array, indices: Array, data: Array,
-    starts: Array, rows: Array, order: Array, rank: Array, values: Array,
+    starts: Array, rows: Array, order: Array, rank: Array, place: Array, values: Array,
 ) -> bool:  # fmt: skip
-    place = np.full(order.size, -1)
     for column in range(order.size):
         for entry in range(starts[column], starts[column + 1]):
             place[rows[entry]] = entry
@@ -210,9 +216,9 @@ def _gather(
 def _pair_up(
     indptr: Array, indices: Array, data: Array,
     starts: Array, rows: Array, rank: Array, values: Array, per_row: Array, accumulate: bool,
+    dense: Array,
 ) -> None:  # fmt: skip
     """Visit each row's pairs of entries: add them to ``values``, or sum ``values`` over them."""
-    dense = np.zeros(rank.size)
     for row in range(per_row.size):
         if accumulate and per_row[row] == 0:
             continue

@@ -43,12 +43,12 @@ def weighted_mean(slice_: SlicePosterior, covariates: Array, weights: Array) -> 
 
 def _variance_of_sum(field: Field, batch: Batch, noise: float, weights: Array) -> float:
     """Given the coefficients of the mean."""
-    reader, engines, precisions = field.obs_operator, field.engines, batch.weights
+    obs_operator, engines, precisions = field.obs_operator, field.engines, batch.weights
     is_plain = field.is_even and precisions is None
-    is_at_data = reader.targets is None and not weights[~batch.observed].any()
-    if is_plain and is_at_data and reader.sites.rectilinear:
+    is_at_data = obs_operator.targets is None and not weights[~batch.observed].any()
+    if is_plain and is_at_data and obs_operator.sites.rectilinear:
         # There the posterior covariance is the noise times the smoother, which every engine has.
-        totals = (reader.sums @ weights)[reader.position] * batch.observed
+        totals = (obs_operator.sums @ weights)[obs_operator.position] * batch.observed
         smoothed = FactoredBatch(field, replace(batch, data=totals[None]), noise).smoothed
         return noise * max(float(weights @ smoothed[-1]), 0.0)
     engine = SparseEngine(engines.system, batch.observed)

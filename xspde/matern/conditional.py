@@ -58,11 +58,10 @@ class SlicePosterior:
 
     def mean_and_sd(self) -> Array:
         """On the scale of the response."""
-        weights, means, variances = [], [], []
-        for weight, mean, variance in self.components():
-            if self.response is not None:
-                mean, variance = self.response.moments(mean, variance)
-            weights.append(weight), means.append(mean), variances.append(variance)  # type: ignore[func-returns-value]
+        weights, means, variances = map(np.array, zip(*self.components(), strict=True))
+        if self.response is not None:
+            pairs = map(self.response.moments, means, variances)
+            means, variances = map(np.array, zip(*pairs, strict=True))
         centre = np.dot(weights, means)
         return np.array([centre, np.sqrt(np.dot(weights, variances + (means - centre) ** 2))])
 

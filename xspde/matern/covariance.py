@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.special import kve
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.geometry.elements import Stencils
 from xspde.geometry.sites import EARTH_RADIUS_KM
@@ -78,7 +78,7 @@ def _interpolation_errors(
     return errors
 
 
-@kernel
+@inner
 def _variogram(first: Array, second: Array, kappa: float, table: Array) -> float:
     squared = 0.0
     for axis in range(first.size):

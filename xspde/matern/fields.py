@@ -97,7 +97,7 @@ class MeshedModel:
                 self._precision(values), self.problem.sites, targets, self.obs_operator.position
             )
             floor = math.exp(self.log_floor(values))
-            self._kept[key] = Engines(obs_operator, True, self.pattern, floor)
+            self._kept[key] = Engines(obs_operator, self.problem.predicts, self.pattern, floor)
         return Field(self, self._kept[key], values, at_targets)
 
     def log_floor(self, values: dict) -> Array | float:

@@ -1,4 +1,4 @@
-"""Fitting any Matérn model to a block of slices, one unit at a time."""
+"""Fitting any Matérn model to a block of slices, one pool at a time."""
 
 import math
 

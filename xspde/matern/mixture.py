@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.geometry.sites import EARTH_RADIUS_KM, Manifold
 
@@ -125,7 +125,7 @@ def fill_shares(
     return math.log(total * _LOG_STEP) + level + front - math.lgamma(power)
 
 
-@kernel
+@inner
 def _kummer(a: float, b: float, z: float, ratio: float) -> float:
     """1F1(a; b; -z), where ``ratio`` is Gamma(b) / Gamma(b - a)."""
     term = total = 1.0

@@ -172,22 +172,15 @@ class ObservationOperator:
 def noise_floor(obs_operator: ObservationOperator) -> float:
     """About the least eigenvalue of the unit field's covariance at the data: the variance of the
     alternating pattern of nodes, as it is read, where the mesh is finest."""
-    elements, sites, alpha = (
-        obs_operator.precision.elements,
-        obs_operator.sites,
-        obs_operator.precision.alpha,
-    )
+    elements, alpha = obs_operator.precision.elements, obs_operator.precision.alpha
+    sites = obs_operator.sites
     if isinstance(elements, Lattice) and not isinstance(elements, PlainLine):
         width, height = elements.cell_sizes(sites)
         if elements.dimension == 1:
             top, area = 4 / width**2, width
         else:
-            top, area = (
-                np.maximum(
-                    (1 / width**2 + 1 / height**2) * 8 / 3, 4 / np.minimum(width, height) ** 2
-                ),
-                width * height,
-            )
+            both, finer = (1 / width**2 + 1 / height**2) * 8 / 3, 4 / np.minimum(width, height) ** 2
+            top, area = np.maximum(both, finer), width * height
         # The factors here are rough. The floor only sets where a search over the noise turns from
         # linear to logarithmic, and the least noise that counts as none.
         least = 0.33 ** (alpha - 1) * np.quantile(top**-alpha / area, 0.02)

@@ -63,9 +63,8 @@ def possible_values(
     if is_weighted and obs_operator.sites.rectilinear and not obs_operator.is_one_to_one:
         for row in cleaned:  # a pole's row, or a repeated meridian, is one observation
             seen = np.flatnonzero(~np.isnan(row))
-            row[np.delete(seen, np.unique(obs_operator.position[seen], return_index=True)[1])] = (
-                np.nan
-            )
+            first = np.unique(obs_operator.position[seen], return_index=True)[1]
+            row[np.delete(seen, first)] = np.nan
     return cleaned, companion, status
 
 

@@ -142,6 +142,7 @@ class MaternPrecision:
                 _add_blocks(
                     matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data,
                     coupling, pattern.indptr, pattern.indices, block, node, values,
+                    np.zeros(self.elements.size),
                 )  # fmt: skip
         return values
 
@@ -255,10 +256,9 @@ def structure_of(matrix: sp.sparray) -> sp.csr_array:
 @kernel
 def _add_blocks(
     indptr: Array, indices: Array, data: Array, coupling: Array,
-    starts: Array, rows: Array, block: Array, node: Array, values: Array,
+    starts: Array, rows: Array, block: Array, node: Array, values: Array, dense: Array,
 ) -> None:  # fmt: skip
     """Add the Kronecker product of ``coupling`` and a symmetric matrix to a pattern's values."""
-    dense = np.zeros(indptr.size - 1)
     for column in range(node.size):
         own, weights = node[column], coupling[block[column]]
         for entry in range(indptr[own], indptr[own + 1]):

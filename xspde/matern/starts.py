@@ -8,7 +8,7 @@ from xspde._types import Array
 from xspde.geometry.sites import Sites
 from xspde.geometry.window import window
 from xspde.inference.parameters import Values
-from xspde.inference.summaries import STATISTICS
+from xspde.inference.summaries import MEDIAN
 from xspde.matern.pools import Pool
 from xspde.matern.problem import SpatialProblem, Spec, stated
 from xspde.matern.shared_factors import fit as shared_fit
@@ -44,14 +44,13 @@ def guesses(problem: SpatialProblem, pools: Sequence[Pool], free_fit: Fit) -> li
         known_range = None if spec.model.range_covariates else given["range"]
         model = Matern(known_range, None, smoothness, fixed(spec.model.intercept))
         plain = Spec(model, Gaussian(), covariates_vary=spec.covariates_vary)
+        own = chosen if spec.covariates_vary else chosen[:1]
         results = (free_fit if smoothness is None else shared_fit.fit_block)(
             SpatialProblem(plain, sites, problem.elements if sites is problem.sites else None),
             np.array([pool.values[:, kept] for pool in chosen]),
-            np.array(
-                [u.covariates[..., kept] for u in chosen[: None if plain.covariates_vary else 1]]
-            ),
+            np.array([pool.covariates[..., kept] for pool in own]),
         )
-        medians = results.summary[:, :4, STATISTICS.index("median")]
+        medians = results.summary[:, :4, MEDIAN]
         return np.column_stack([medians, results.log_evidence])
 
     found = np.full((len(pools), 4), np.nan)

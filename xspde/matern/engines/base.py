@@ -78,6 +78,8 @@ def paired_products(left: Array, right: Array, shared: int, each: int) -> Array:
 
 def paired_rows(left: Array, right: Array, shared: int, each: int) -> Array:
     """As `paired_products`, for rows in place of columns."""
+    if len(left) == shared + each:
+        return (left @ right.T)[None]
     own = [part[shared:].reshape(-1, each, part.shape[1]) for part in (left, right)]
     gram = np.empty((len(own[0]), shared + each, shared + each))
     gram[:, :shared, :shared] = left[:shared] @ right[:shared].T

@@ -15,17 +15,18 @@ from scipy.spatial import cKDTree
 from xspde._types import Array
 from xspde.geometry.nonstationary import NonstationaryElements
 from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed
-from xspde.linalg.dense import cholesky, log_determinant, lower_inverse, whiten
+from xspde.linalg.dense import cholesky, inverse_factor, log_determinant, lower_inverse, whiten
 from xspde.linalg.factor import symmetric
-from xspde.matern.engines.base import Conditioned, Engine, Request, paired_products
+from xspde.matern.engines.base import Conditioned, Engine, Request, paired_rows
 from xspde.matern.observation_operator import ObservationOperator, noise_floor
 from xspde.matern.pair_covariance import correlation_spline, correlations
 
 # Where the sparse engine becomes the faster: for one set of points, for a network with outages,
 # and in points times targets.
 _MOST_POINTS, _MOST_STATIONS, _MOST_PAIRS = 800, 3000, 2e7
-# The same for one set of points squared, times the targets.
-_MOST_PRODUCTS = 6e8
+# For one set of points squared, times the targets: where their variances begin to cost more than a
+# sparse factor's, and where they cost several times as much, which outweighs the mesh's error.
+_COSTLY_PRODUCTS, _MOST_PRODUCTS = 6e8, 3e9
 # An inverse for n stations costs as much as sparse factors for (n / this)² steps.
 _STATIONS_PER_ROOT_STEP = 250
 # With more missing than this share, a step's own factor is the cheaper.
@@ -74,6 +75,10 @@ class DenseSystem:
             return DenseEngine(self, observed, weights, shares, sparse)
         return None
 
+    @property
+    def has_costly_variances(self) -> bool:
+        return np.count_nonzero(self.known) ** 2 * len(self.targets) > _COSTLY_PRODUCTS
+
     @cached_property
     def floor(self) -> float:
         """The mesh's, but lower for two points within a tenth of an edge, as for replicates."""
@@ -95,9 +100,9 @@ class DenseSystem:
         kept = self._networks  # replaced whole, since other threads may be reading it
         if node not in kept:
             # A prediction visits each node once, and a fit comes back to many.
-            room = 0 if self._predicts else int(_KEPT_BYTES / 16 / self.known.size**2)
+            room = 0 if self._predicts else int(_KEPT_BYTES / 8 / self.known.size**2)
             earlier = list(kept.items())[::-1][:room]
-            network = _Network(self.at_range(practical_range), noise_ratio)
+            network = _Network(self.at_range(practical_range), noise_ratio, self._predicts)
             kept = self._networks = dict([*earlier[::-1], (node, network)])
         return kept[node]
 
@@ -133,29 +138,32 @@ class _AtRange:
     def _to_targets(self) -> Array:
         return correlations(self._spline, self.system.positions, self.system.targets)
 
-    def to_targets(self, sites: Array) -> Array:
+    def to_targets(self, sites: Array, targets: Array | None = None) -> Array:
         """``(sites, targets)``."""
-        return self._to_targets if sites.all() else self._to_targets[sites]
+        cross = self._to_targets if targets is None else self._to_targets.take(targets, axis=1)
+        return cross if sites.all() else cross[sites]
 
 
 class _Network:
     """Every station observed, at one range and one noise ratio."""
 
-    def __init__(self, at_range: _AtRange, noise_ratio: float) -> None:
-        self.at_range = at_range
+    def __init__(self, at_range: _AtRange, noise_ratio: float, predicts: bool) -> None:
+        self.variance = at_range.variance
         self._noise = noise_ratio / at_range.variance + _JITTER
-        self._factor = at_range.factor(at_range.system.known, noise_ratio)
-        self.log_determinant = log_determinant(self._factor)
-        self.inverse = symmetric(lower_inverse(self._factor))
+        factor = at_range.factor(at_range.system.known, noise_ratio)
+        self.log_determinant = log_determinant(factor)
+        self.inverse = symmetric(lower_inverse(factor))
+        if predicts:  # a fit keeps many networks, and needs neither
+            self._at_range, self._factor = at_range, factor
 
     @cached_property
     def kriging(self) -> tuple[Array, Array]:
         """The ``(stations, targets)`` weights, and the share of the variance that they leave."""
-        system = self.at_range.system
+        system = self._at_range.system
         if system.obs_operator.targets is None and system.known.all():
             weights = np.eye(len(self.inverse)) - self._noise * self.inverse
             return weights, self._noise * weights.diagonal()
-        white = whiten(self._factor, self.at_range.to_targets(system.known))
+        white = whiten(self._factor, self._at_range.to_targets(system.known))
         left = 1 - np.einsum("ij,ij->j", white, white)
         return blas.dtrsm(1.0, self._factor, white.T, side=1, lower=1, overwrite_b=1).T, left
 
@@ -182,6 +190,11 @@ class DenseEngine:
     def sparse(self) -> Engine:
         return self._sparse()
 
+    @cached_property
+    def missing_pairs(self) -> Array:
+        """Where their block lies in a flattened matrix of the network."""
+        return self.missing[:, None] * np.count_nonzero(self.sites) + self.missing
+
     def load(self, columns: Array) -> Array:
         return np.compress(self.sites, columns, axis=1)
 
@@ -192,9 +205,6 @@ class DenseEngine:
 class _Conditioned:
     def __init__(self, engine: DenseEngine, practical_range: float, noise_ratio: float) -> None:
         self._engine, self._node = engine, (practical_range, noise_ratio)
-        self._at_range = engine.system.at_range(practical_range)
-        self._variance = self._at_range.variance
-        self.log_determinant = engine.count * math.log(self._variance)
 
     def errors(self, generator: np.random.Generator, count: int) -> Array:
         return self._on_mesh.errors(generator, count)
@@ -209,13 +219,16 @@ class _Alone(_Conditioned):
 
     def __init__(self, engine: DenseEngine, practical_range: float, noise_ratio: float) -> None:
         super().__init__(engine, practical_range, noise_ratio)
+        self._at_range = engine.system.at_range(practical_range)
+        self._variance = self._at_range.variance
         self._factor = self._at_range.factor(engine.sites, noise_ratio / engine.weights)
+        self.log_determinant = engine.count * math.log(self._variance)
         self.log_determinant += log_determinant(self._factor)
         self.nbytes = self._factor.nbytes
 
     def gram(self, loaded: Array, shared: Array, own: Array) -> Array:
-        white = whiten(self._factor, loaded[np.append(shared, own)].T)
-        return paired_products(white, white, shared.size, own.shape[1]) / self._variance
+        white = whiten(self._factor, loaded[np.append(shared, own)].T).T
+        return paired_rows(white, white, shared.size, own.shape[1]) / self._variance
 
     def smooth(self, loaded: Array, columns: Array) -> Array:
         solved = lapack.dpotrs(self._factor, loaded[columns].T, lower=1)[0]
@@ -223,7 +236,7 @@ class _Alone(_Conditioned):
 
     def variance(self) -> Array:
         engine = self._engine
-        root = lapack.dtrtri(self._factor, lower=1)[0]
+        root = inverse_factor(self._factor)
         if engine.system.obs_operator.targets is not None:
             return self._left(root, self._at_range.to_targets(engine.sites))
         # At an observed point, this form does not cancel as the noise vanishes.
@@ -236,6 +249,11 @@ class _Alone(_Conditioned):
             variance[~engine.sites] = self._left(root, cross[:, ~engine.sites])
         return np.maximum(variance, 0)
 
+    def variance_at(self, targets: Array) -> Array:
+        """`variance` at a few of the targets, given by their indices."""
+        white = whiten(self._factor, self._at_range.to_targets(self._engine.sites, targets))
+        return self._variance * np.maximum(1 - np.einsum("ij,ij->j", white, white), 0)
+
     def _left(self, root: Array, cross: Array) -> Array:
         white = blas.dtrmm(1.0, root, cross.T, side=1, lower=1, trans_a=1)
         return self._variance * np.maximum(1 - np.einsum("ij,ij->i", white, white), 0)
@@ -246,8 +264,10 @@ class _Shared(_Conditioned):
 
     def __init__(self, engine: DenseEngine, practical_range: float, noise_ratio: float) -> None:
         super().__init__(engine, practical_range, noise_ratio)
-        self.network, missing = engine.system.network(*self._node), engine.missing
-        self._factor = cholesky(self.network.inverse[missing[:, None], missing].T)
+        self.network = engine.system.network(*self._node)
+        self._variance = self.network.variance
+        self._factor = cholesky(self.network.inverse.take(engine.missing_pairs).T)
+        self.log_determinant = engine.count * math.log(self._variance)
         self.log_determinant += self.network.log_determinant + log_determinant(self._factor)
         self.nbytes = self.network.inverse.nbytes
 
@@ -257,9 +277,9 @@ class _Shared(_Conditioned):
 
     def gram_from(self, values: Array, solved: Array, shared: int, each: int) -> Array:
         """Given the rows of ``values`` times the network's inverse."""
-        white = whiten(self._factor, solved[:, self._engine.missing].T)
-        left, right = np.vstack([values.T, white]), np.vstack([solved.T, -white])
-        return paired_products(left, right, shared, each) / self._variance
+        white = whiten(self._factor, solved.take(self._engine.missing, axis=1).T).T
+        whole = paired_rows(values, solved, shared, each)
+        return (whole - paired_rows(white, white, shared, each)) / self._variance
 
     def smooth(self, loaded: Array, columns: Array) -> Array:
         # Filling each gap with its conditional mean changes no other.
@@ -284,7 +304,7 @@ def grams(
 ) -> list[tuple[float, Array]]:
     """log |Sigma| and the grams of each request. A network's inverse is read once for all."""
     values = {
-        number: loaded[np.append(shared, own)]
+        number: loaded[np.concatenate([shared, own.ravel()])]
         for number, (engine, loaded, shared, own) in enumerate(requests)
         if shares_network(engine)
     }
@@ -293,7 +313,7 @@ def grams(
         conditioned = engine.condition(practical_range, noise_ratio)
         if isinstance(conditioned, _Shared):
             if solved is None:
-                solved = np.vstack(list(values.values())) @ conditioned.network.inverse
+                solved = np.concatenate(list(values.values())) @ conditioned.network.inverse
             rows, solved = solved[: len(values[number])], solved[len(values[number]) :]
             gram = conditioned.gram_from(values[number], rows, shared.size, own.shape[1])
         else:

@@ -35,17 +35,18 @@ class SparseSystem:
     def __init__(
         self,
         obs_operator: ObservationOperator,
-        with_targets: bool,
+        predicts: bool,
         pattern: Pattern | None = None,
         floor: float | None = None,
     ) -> None:
         self._floor = floor
         self.obs_operator, self.precision = obs_operator, obs_operator.precision
-        self._is_for_one_range = pattern is not None
+        # The terms of Q cost as much as its values at several ranges.
+        self._has_few_ranges = predicts or pattern is not None
         if pattern is None:
             require_sparse_memory(self.precision)
             rows = structure_of(obs_operator.rows)
-            if with_targets and obs_operator.target_rows is not obs_operator.rows:
+            if predicts and obs_operator.target_rows is not obs_operator.rows:
                 rows = sp.vstack([rows, structure_of(obs_operator.target_rows)], format="csr")
             pattern = self.precision.pattern_with(rows)
         self.pattern = pattern
@@ -56,7 +57,7 @@ class SparseSystem:
         latest = self._latest
         if latest is not None and latest[0] == practical_range:
             return latest[1]
-        if self._is_for_one_range or self.precision.fraction:
+        if self._has_few_ranges or self.precision.fraction:
             values = self.precision.values(self.pattern, practical_range)
         else:
             powers = self.precision.kappa_squared(practical_range) ** np.arange(len(self._terms))
@@ -74,7 +75,7 @@ class SparseSystem:
 
 
 @dataclass(frozen=True)
-class _Loaded:
+class Loaded:
     """Each position's mean value; deviations of replicates; and, if they do not depend on the
     parameters, A'y and the plain products of the sets of columns met so far."""
 
@@ -110,7 +111,7 @@ class SparseEngine:
     def normal_values(self) -> Array:
         return self.system.pattern.normal_values(self.obs_operator.rows, self.replicates)
 
-    def load(self, columns: Array) -> _Loaded:
+    def load(self, columns: Array) -> Loaded:
         means, deviations = np.ascontiguousarray(columns.T), None
         if not self.obs_operator.is_one_to_one:
             values = means
@@ -120,7 +121,7 @@ class SparseEngine:
                 sites = np.flatnonzero(self._observed & (self.replicates[position] > 1))
                 deviations = values[sites] - means[position[sites]]
         projected = self.system.ordered_transpose @ means if self.is_uniform else None
-        return _Loaded(means, deviations, projected)
+        return Loaded(means, deviations, projected)
 
     def condition(self, practical_range: float, noise_ratio: float) -> "SparseConditioned":
         return SparseConditioned(self, practical_range, noise_ratio)
@@ -131,14 +132,14 @@ class SparseConditioned:
 
     def __init__(self, engine: SparseEngine, practical_range: float, noise_ratio: float) -> None:
         self._engine, self._range, self._ratio = engine, practical_range, noise_ratio
-        self._readout, self._precision = engine.obs_operator, engine.system.precision
+        self._obs_operator, self._precision = engine.obs_operator, engine.system.precision
         pattern, replicates = engine.system.pattern, engine.replicates
         if engine.is_uniform:
             self._weights, normal = replicates / noise_ratio, engine.normal_values / noise_ratio
         else:
-            extra = self._readout.extra_variance(practical_range)
+            extra = self._obs_operator.extra_variance(practical_range)
             self._weights = replicates / (noise_ratio + replicates * extra)
-            normal = pattern.normal_values(self._readout.rows, self._weights)
+            normal = pattern.normal_values(self._obs_operator.rows, self._weights)
         self._factor = pattern.factorise(engine.system.prior_values(practical_range) + normal)
         self.nbytes = pattern.factor_bytes
 
@@ -151,7 +152,7 @@ class SparseConditioned:
             noise += np.log(replicates[seen] / self._weights[seen] / self._ratio).sum()
         return self._factor.log_determinant - self._precision.log_determinant(self._range) + noise
 
-    def gram(self, loaded: _Loaded, shared: Array, own: Array) -> Array:
+    def gram(self, loaded: Loaded, shared: Array, own: Array) -> Array:
         step = max(_COLUMNS // own.shape[1], 1)
         parts = np.array_split(own, -(-len(own) // step))
         layout = shared.size, own.shape[1]
@@ -159,41 +160,41 @@ class SparseConditioned:
             [self._gram(loaded, np.append(shared, part), layout) for part in parts]
         )
 
-    def smooth(self, loaded: _Loaded, columns: Array) -> Array:
-        smoothed = np.empty((columns.size, self._readout.smooth_target_rows.shape[0]))
+    def smooth(self, loaded: Loaded, columns: Array) -> Array:
+        smoothed = np.empty((columns.size, self._obs_operator.smooth_target_rows.shape[0]))
         for start in range(0, columns.size, _COLUMNS):
             part = columns[start : start + _COLUMNS]
-            values = self._readout.smooth_target_rows @ self._node_means(loaded, part)
-            if self._readout.has_extra:
-                data = _gather(loaded.means, part, 1.0)[self._readout.target_position]
+            values = self._obs_operator.smooth_target_rows @ self._node_means(loaded, part)
+            if self._obs_operator.has_extra:
+                data = _gather(loaded.means, part, 1.0)[self._obs_operator.target_position]
                 values += self._trust[:, None] * (data - values)
             smoothed[start : start + _COLUMNS] = values.T
         return smoothed
 
     def variance(self) -> Array:
-        from_nodes = np.maximum(self._factor.variances(self._readout.target_rows), 0)
-        extra = self._readout.target_extra_variance(self._range)
+        from_nodes = np.maximum(self._factor.variances(self._obs_operator.target_rows), 0)
+        extra = self._obs_operator.target_extra_variance(self._range)
         return (1 - self._trust) ** 2 * from_nodes + (1 - self._trust) * extra
 
     def errors(self, generator: np.random.Generator, count: int) -> Array:
-        rows = self._readout.smooth_target_rows
+        rows = self._obs_operator.smooth_target_rows
         white = generator.standard_normal((rows.shape[1], count))
         errors = (rows @ self._factor.colour(white)).T * (1 - self._trust)
-        extra = (1 - self._trust) * self._readout.target_extra_variance(self._range)
+        extra = (1 - self._trust) * self._obs_operator.target_extra_variance(self._range)
         between = generator.standard_normal(errors.shape)
-        if self._readout.has_extra:  # targets at one position share their value
-            position = self._readout.target_position
-            common = generator.standard_normal((count, self._readout.size))
+        if self._obs_operator.has_extra:  # targets at one position share their value
+            position = self._obs_operator.target_position
+            common = generator.standard_normal((count, self._obs_operator.size))
             between = np.where(position >= 0, common[:, position], between)
         return errors + np.sqrt(extra) * between
 
     def variance_of_sum(self, weights: Array) -> float:
         """That of `errors` summed over the targets with these weights."""
-        readout, share = self._readout, 1 - self._trust
-        half = self._factor.whiten(readout.smooth_target_rows.T @ (weights * share)[:, None])
-        between = weights * np.sqrt(share * readout.target_extra_variance(self._range))
-        if readout.has_extra:
-            position = readout.target_position
+        obs_operator, share = self._obs_operator, 1 - self._trust
+        half = self._factor.whiten(obs_operator.smooth_target_rows.T @ (weights * share)[:, None])
+        between = weights * np.sqrt(share * obs_operator.target_extra_variance(self._range))
+        if obs_operator.has_extra:
+            position = obs_operator.target_position
             common = np.bincount(position[position >= 0], between[position >= 0])
             between = np.append(between[position < 0], common)
         return float((half**2).sum() + between @ between)
@@ -201,12 +202,12 @@ class SparseConditioned:
     @cached_property
     def _trust(self) -> Array:
         """At a target that is an observed position, the share of its residual that is field."""
-        if not self._readout.has_extra:
+        if not self._obs_operator.has_extra:
             return np.zeros(1)
-        shares = self._weights * self._readout.extra_variance(self._range)
-        return np.append(shares, 0.0)[self._readout.target_position]
+        shares = self._weights * self._obs_operator.extra_variance(self._range)
+        return np.append(shares, 0.0)[self._obs_operator.target_position]
 
-    def _half_solve(self, loaded: _Loaded, columns: Array) -> Array:
+    def _half_solve(self, loaded: Loaded, columns: Array) -> Array:
         if loaded.projected is None:
             weighted = _gather(loaded.means, columns, 1.0) * self._weights[:, None]
             rhs = self._engine.system.ordered_transpose @ weighted
@@ -214,10 +215,10 @@ class SparseConditioned:
             rhs = _gather(loaded.projected, columns, 1 / self._ratio)
         return self._factor.whiten_ordered(rhs)
 
-    def _node_means(self, loaded: _Loaded, columns: Array) -> Array:
+    def _node_means(self, loaded: Loaded, columns: Array) -> Array:
         return self._factor.finish(self._half_solve(loaded, columns))
 
-    def _gram(self, loaded: _Loaded, columns: Array, layout: tuple[int, int]) -> Array:
+    def _gram(self, loaded: Loaded, columns: Array, layout: tuple[int, int]) -> Array:
         cancellation = self._weights.sum() * self._precision.variance(self._range)
         if cancellation * np.finfo(float).eps < _HALF_SOLVE_ERROR:
             half = self._half_solve(loaded, columns)
@@ -230,7 +231,7 @@ class SparseConditioned:
         else:
             # As a minimum over the nodes' values, it feels their errors only to second order.
             nodes = self._node_means(loaded, columns)
-            values = _gather(loaded.means, columns, 1.0) - self._readout.rows @ nodes
+            values = _gather(loaded.means, columns, 1.0) - self._obs_operator.rows @ nodes
             gram = paired_products(values, values * self._weights[:, None], *layout)
             gram += paired_products(*self._precision.split(nodes, self._range), *layout)
         if loaded.deviations is not None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xspde._types import Array
-from xspde.matern.engines.sparse import SparseConditioned, SparseEngine, SparseSystem, _Loaded
+from xspde.matern.engines.sparse import Loaded, SparseConditioned, SparseEngine, SparseSystem
 
 
 class WeightedEngine(SparseEngine):
@@ -16,7 +16,7 @@ class WeightedEngine(SparseEngine):
         self.count, self.is_uniform = int(observed.sum()), False
         self.log_weights = float(np.log(weights[observed]).sum())
 
-    def load(self, columns: Array) -> _Loaded:
+    def load(self, columns: Array) -> Loaded:
         values, weights = columns.T, self._site_weights[:, None]
         totals = np.where(self.replicates > 0, self.replicates, 1.0)[:, None]
         means, deviations = self.obs_operator.sums @ (weights * values) / totals, None
@@ -24,7 +24,7 @@ class WeightedEngine(SparseEngine):
             position = self.obs_operator.position
             sites = np.flatnonzero(self._observed & (self._sites_at[position] > 1))
             deviations = np.sqrt(weights[sites]) * (values[sites] - means[position[sites]])
-        return _Loaded(means, deviations, None)
+        return Loaded(means, deviations, None)
 
     def condition(self, practical_range: float, noise_ratio: float) -> SparseConditioned:
         return _WeightedConditioned(self, practical_range, noise_ratio)

@@ -111,12 +111,8 @@ class ZonalSystem:
     def __init__(
         self, obs_operator: ObservationOperator, lattice: Lattice, rows: Array, columns: Array
     ) -> None:
-        self.obs_operator, self.precision, self.lattice = (
-            obs_operator,
-            obs_operator.precision,
-            lattice,
-        )
-        self.rows, self.columns = rows, columns
+        self.obs_operator, self.precision = obs_operator, obs_operator.precision
+        self.lattice, self.rows, self.columns = lattice, rows, columns
         self.components = self.precision.components
         self.width = max(self.precision.whole, 2) * self.components
 
@@ -150,9 +146,8 @@ class ZonalSystem:
     @cached_property
     def waves(self) -> tuple[ZonalWaves, ZonalWaves]:
         numbers, poles = np.arange(self.lattice.x.size // 2 + 1), self.lattice.pole_rows
-        return ZonalWaves(self, numbers[:1], np.ones_like(poles)), ZonalWaves(
-            self, numbers[1:], ~poles
-        )
+        mean = ZonalWaves(self, numbers[:1], np.ones_like(poles))
+        return mean, ZonalWaves(self, numbers[1:], ~poles)
 
     @cached_property
     def floor(self) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.inference.prior_terms import log_prior
 from xspde.matern.covariance import log_unit_variance
@@ -41,24 +41,24 @@ class Setting(NamedTuple):
     constant: float
 
 
-@kernel
+@inner
 def noise_is_free(setting: Setting) -> bool:
     """Whether ``b`` is a coordinate."""
     return setting.noise_sd != 0 and (math.isnan(setting.sigma) or math.isnan(setting.noise_sd))
 
 
-@kernel
+@inner
 def scale_is_free(setting: Setting) -> bool:
     """Whether ``z`` is a coordinate."""
     return math.isnan(setting.sigma) and not setting.noise_sd > 0
 
 
-@kernel
+@inner
 def log_variance(setting: Setting, u: float) -> float:
     return log_unit_variance(u, setting.smoothness, setting.dimension, setting.sphere)
 
 
-@kernel
+@inner
 def log_noise_ratio(setting: Setting, log_unit: float, b: float) -> float:
     if noise_is_free(setting):
         return math.log(setting.floor) + 2 * math.log(math.sinh(b))
@@ -68,7 +68,7 @@ def log_noise_ratio(setting: Setting, log_unit: float, b: float) -> float:
     return max(2 * math.log(setting.noise_sd / setting.sigma) + log_unit, least)
 
 
-@kernel
+@inner
 def log_scale(
     setting: Setting, log_unit: float, log_ratio: float, log_residual: float, z: float
 ) -> float:

@@ -40,15 +40,18 @@ _SUMMARISED_AT_ONCE = 24
 _LARGE, _WINDOW = 20_000, 4000
 
 
-def fit_block(problem: SpatialProblem, values: Array, covariates: Array) -> Results:
+def fit_block(
+    problem: SpatialProblem, values: Array, covariates: Array, rough: bool = False
+) -> Results:
     """Fit ``(pools, pooled slices, sites)`` values.
 
     ``covariates`` is ``(pools, pooled slices, covariates, sites)``, where the first two have length
-    1 if they are the same for all.
+    1 if they are the same for all. A ``rough`` fit may miss the tails.
     """
     results = Results.empty(len(values), covariates.shape[2])
     for batch in batches(problem, *screened_pools(problem, values, covariates, results)):
-        for failed, fits in batch.posteriors(batch.starts(), "cross" if batch.is_large else "full"):
+        detail: search.Detail = "rough" if rough else "cross" if batch.is_large else "full"
+        for failed, fits in batch.posteriors(batch.starts(), detail):
             results.status[failed] = Status.NOT_CONVERGED
             if fits:
                 posterior_results(results, fits, problem.spec)
@@ -155,7 +158,7 @@ class Batch:
         own = pools if problem.spec.covariates_vary else pools[:1]
         covariates = np.array([pool.covariates[..., kept] for pool in own])
         with uncounted():
-            found = fit_block(SpatialProblem(problem.spec, sites), values, covariates)
+            found = fit_block(SpatialProblem(problem.spec, sites), values, covariates, rough=True)
         starts: dict[int, Array | None] = {}
         for number, row in zip(self._numbers, found.summary[..., MEDIAN], strict=True):
             if np.isfinite(row).all():
@@ -241,9 +244,8 @@ class Batch:
             variances = np.log(np.einsum("fii->fi", covariance))
             statistics[:, density.FIRST_COEFFICIENT :] = np.hstack([estimates, variances])
             if self._pools[0].mean.has_intercept:
-                statistics[:, density.INTERCEPT] = self._offsets[fits] + (maps * estimates).sum(
-                    axis=1
-                )
+                intercepts = self._offsets[fits] + (maps * estimates).sum(axis=1)
+                statistics[:, density.INTERCEPT] = intercepts
                 spread = np.einsum("fi,fij,fj->f", maps, covariance, maps)
                 statistics[:, density.LOG_INTERCEPT_VARIANCE] = np.log(spread)
         statistics[~(sign > 0)] = np.nan
@@ -290,16 +292,17 @@ def _setting(problem: SpatialProblem, pool: Pool, count: int, floor: float) -> S
 
 
 def resolution_status(problem: SpatialProblem, summary: Array) -> Status:
-    low, median = STATISTICS.index("q025"), STATISTICS.index("median")
+    """Whether the mesh and the domain can show the range in a ``(parameters, statistics)`` fit."""
+    low = STATISTICS.index("q025")
     practical_range, sigma, _, noise_sd = summary[:4]
-    if practical_range[median] < FEWEST_EDGES_PER_RANGE * problem.usual_edge:
+    if practical_range[MEDIAN] < FEWEST_EDGES_PER_RANGE * problem.usual_edge:
         return Status.RANGE_BELOW_MESH
     if fixed(problem.spec.model.range) is not None:
         return Status.OK
     # Data that look like white noise say nothing of the range, but that it is short.
-    if fixed(problem.spec.model.sigma) is None and sigma[low] < 0.03 * noise_sd[median]:
+    if fixed(problem.spec.model.sigma) is None and sigma[low] < 0.03 * noise_sd[MEDIAN]:
         return Status.RANGE_BELOW_MESH
     longest = math.pi * EARTH_RADIUS_KM if problem.sites.manifold == "sphere" else math.inf
-    if practical_range[median] > min(MOST_DIAMETERS_PER_RANGE * problem.diameter, longest):
+    if practical_range[MEDIAN] > min(MOST_DIAMETERS_PER_RANGE * problem.diameter, longest):
         return Status.RANGE_BEYOND_DOMAIN
     return Status.OK

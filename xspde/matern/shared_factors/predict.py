@@ -5,12 +5,13 @@ five factors in a cross on a fixed lattice, or seven if the smoothness is estima
 with like parameters share them.
 """
 
+import contextlib
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from xspde.inference.linear_mean import LinearMean
 from xspde.matern.covariance import log_unit_variance
 from xspde.matern.engines.base import Engine
 from xspde.matern.engines.choice import Engines
-from xspde.matern.engines.dense import shares_network
+from xspde.matern.engines.dense import DenseEngine, shares_network
 from xspde.matern.pools import Pool, Stack, group_by_mask, stack
 from xspde.matern.problem import SpatialProblem
 from xspde.matern.shared_factors.density import NO_NOISE
@@ -31,7 +32,12 @@ from xspde.models.base import fixed
 from xspde.progress import advance, uncounted
 
 # A posterior sd, in the log of a variance's root, whose square changes a prediction's sd by 1%.
-_NARROW, _FEW_SLICES = 0.1, 4
+_NARROW = 0.1
+# A job of up to so many slices gains little from sharing factors.
+_FEW_SLICES = 4
+# The dense engine's variances change between nodes as they do at a sample: so many groups of so
+# many targets, with like variances. On 500 points, sds then move by 0.5% on average.
+_SAMPLE = 16, 12
 # So many slices with an estimated smoothness need fewer shared factors than one of its own each.
 _MANY_SLICES = 40
 _STRIDE = 4  # in the nodes of the smoothness
@@ -78,10 +84,16 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
     result = np.full((len(fitted.values), 2, fitted.target_covariates.shape[-1]), np.nan)
     for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0).tolist():
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
-    outages = defaultdict(list)
+    outages, is_few = defaultdict(list), problem.spec.slices <= _FEW_SLICES
     for group in _groups(problem, fitted):
-        if not problem.sites.rectilinear and shares_network(group.engine(None)):
+        engine = None if problem.sites.rectilinear else group.engine(None)
+        if engine is not None and shares_network(engine):
             outages[group.level].append(group)
+        elif isinstance(engine, DenseEngine) and is_few and engine.system.has_costly_variances:
+            for member in range(len(group.stacked.members)):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    _predict_alone(problem, group, member, fitted, result)
+                advance(1)
         else:
             _predict_groups(problem, [group], fitted, result)
     for groups in outages.values():
@@ -91,13 +103,14 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
 
 def predict_narrow(problem: SpatialProblem, fitted: Fitted, out: Array) -> Fitted:
     """With an estimated smoothness, fill ``out`` for the slices whose design is one point, if there
-    are many. Gives the rest, whose posteriors are too wide for a cross."""
+    are many. Gives the rest, whose posteriors are too wide for a cross or whose factors failed."""
     is_narrow = (fitted.design_weight[:, :1, None] == 1) & (problem.spec.slices >= _MANY_SLICES)
     if is_narrow.any():
         narrow = fitted._replace(design=np.where(is_narrow, fitted.design, np.nan))
         with uncounted():
             out[:] = predict_block(problem, narrow)
-    return fitted._replace(design=np.where(is_narrow, np.nan, fitted.design))
+    is_done = is_narrow & ~np.isnan(out).all(axis=(1, 2), keepdims=True)
+    return fitted._replace(design=np.where(is_done, np.nan, fitted.design))
 
 
 def simulate_block(problem: SpatialProblem, generators: list) -> Array:
@@ -126,9 +139,8 @@ def _groups(problem: SpatialProblem, fitted: Fitted) -> Iterator[_Group]:
         zip(fitted.design, fitted.design_weight, strict=True)
     ):
         if np.isfinite(design).all():
-            by_level[problem.mesh_level(math.exp(weights @ np.log(design[:, RANGE])))].append(
-                number
-            )
+            level = problem.mesh_level(math.exp(weights @ np.log(design[:, RANGE])))
+            by_level[level].append(number)
     has_intercept = fixed(problem.spec.model.intercept) is None
     for level, numbers in by_level.items():
         pools: list = [None] * len(fitted.values)
@@ -248,37 +260,76 @@ def _predict_groups(
             own.update({(node, index, m): part for m, part in zip(members, parts, strict=True)})
             advance()
 
-    for (index, member), (cross, blend, scales) in plans.items():
-        if all((node, index) in shared for node in cross):
-            number = groups[index].stacked.members[member][0]
-            pool, weights = groups[index].pools[number], fitted.design_weight[number].copy()
-            fields = [np.vstack([shared[n, index], own[n, index, member]]) for n in cross]
-            _mix(
-                blend, weights, scales, *_linear_part(fitted, pool, number),
-                np.array(fields), np.array([log_variances[node, index] for node in cross]),
-                _target_design(fitted, pool, number), result[number],
-            )  # fmt: skip
-            result[number, 0] += pool.mean.offset
+    for (index, member), plan in plans.items():
+        if all((node, index) in shared for node in plan.cross):
+            fields = [np.vstack([shared[n, index], own[n, index, member]]) for n in plan.cross]
+            logs = [log_variances[node, index] for node in plan.cross]
+            _store(groups[index], member, plan, fields, logs, fitted, result)
         advance(1)
+
+
+def _predict_alone(
+    problem: SpatialProblem, group: _Group, member: int, fitted: Fitted, result: Array
+) -> None:
+    """By the dense engine, whose variances cost far more than its means. They are exact at the
+    middle of the cross, and the design averages away most of their change from there."""
+    stacked, number = group.stacked, group.stacked.members[member][0]
+    plan = _plan(problem, group, fitted.design[number], fitted.design_weight[number])
+    columns, middle = np.append(stacked.shared, stacked.own[member]), plan.cross[0]
+    fields, logs = {}, {}
+    for node in sorted(plan.cross, key=lambda node: node[:2] != middle[:2]):
+        engine = group.engine(node[0])
+        conditioned: Any = engine.condition(node[1], node[2] * engine.floor)
+        fields[node] = conditioned.smooth(engine.load(stacked.columns), columns)
+        if node == middle:
+            exact = logs[node] = np.log1p(conditioned.variance() / engine.floor)
+            # The ranks crowd at the ends, where a few targets may lie far from all data.
+            ranks = (1 - np.cos(np.linspace(0, np.pi, math.prod(_SAMPLE)))) / 2 * (exact.size - 1)
+            sample = exact.argsort()[ranks.round().astype(int)]
+        else:
+            changes = np.log1p(conditioned.variance_at(sample) / engine.floor) - exact[sample]
+            curve = (part.reshape(_SAMPLE).mean(axis=1) for part in (exact[sample], changes))
+            logs[node] = exact + np.interp(exact, *curve)
+        advance()
+    at_nodes = ([part[node] for node in plan.cross] for part in (fields, logs))
+    _store(group, member, plan, *at_nodes, fitted, result)
+
+
+def _store(
+    group: _Group, member: int, plan: _Plan, fields: list[Array], log_variances: list[Array],
+    fitted: Fitted, result: Array,
+) -> None:  # fmt: skip
+    """One slice's mean and sd, from its smoothed columns and log variances at its plan's nodes."""
+    number = group.stacked.members[member][0]
+    pool, weights = group.pools[number], fitted.design_weight[number].copy()
+    _mix(
+        plan.blend, weights, plan.scales, *_linear_part(fitted, pool, number),
+        np.array(fields), np.array(log_variances), _target_design(fitted, pool, number),
+        result[number], np.empty(fields[0].shape), np.empty(result.shape[2]),
+    )  # fmt: skip
+    result[number, 0] += pool.mean.offset
 
 
 @kernel
 def _mix(
     blend: Array, weights: Array, scales: Array, coefficients: Array, covariances: Array,
-    smoothed: Array, log_variances: Array, design: Array, out: Array,
+    smoothed: Array, log_variances: Array, design: Array, out: Array, here: Array, variance: Array,
 ) -> None:  # fmt: skip
-    """The mean and sd of the mixture. ``smoothed`` has the design's columns and then the data's."""
+    """The mean and sd of the mixture. ``smoothed`` has the design's columns and then the data's.
+
+    ``here`` and ``variance`` are room for one design point's smoothed columns and variances.
+    """
     count, targets = coefficients.shape[1], out.shape[1]
-    here, variance, reference = (
-        np.empty((count + 1, targets)),
-        np.empty(targets),
-        smoothed[0, count],
-    )
-    out[:] = 0.0
+    reference = smoothed[0, count]
+    for target in range(targets):
+        out[0, target] = out[1, target] = 0.0
     for point in range(weights.size):
         if weights[point] == 0:
             continue
-        here[:], variance[:] = 0.0, 0.0
+        for target in range(targets):
+            variance[target] = 0.0
+            for row in range(count + 1):
+                here[row, target] = 0.0
         for node in range(blend.shape[1]):
             share = blend[point, node]
             for target in range(targets):

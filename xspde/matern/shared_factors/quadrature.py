@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.matern.shared_factors import density
 from xspde.matern.shared_factors.density import LOG_RESIDUAL, Setting
@@ -101,13 +101,7 @@ def grid(
     Returns whether that worked, the sides of the window that it overflows, its box, the log density
     and the statistics on the cells of that box, and the coordinates of the peak.
     """
-    limits = np.zeros((3, 2))
-    limits[0, 0], limits[0, 1], limits[1, 0], limits[1, 1] = (
-        u_nodes[0],
-        u_nodes[-1],
-        b_low,
-        b_nodes[-1],
-    )
+    limits = np.array([u_nodes[[0, -1]], [b_low, b_nodes[-1]], [0.0, 0.0]])
     box = limits.copy()
     if density.scale_is_free(setting):
         box[2, 0], box[2, 1], limits[2, 0], limits[2, 1] = -6.0, 6.0, -np.inf, np.inf
@@ -132,14 +126,8 @@ def grid(
         close = _on_box(setting, u_nodes, b_nodes, table, near, _POLISH_CELLS)[0]
         _refit_box(near, limits, close, 0.0, True)
     peak = (near[:, 0] + near[:, 1]) / 2
-    return (
-        settled and math.isfinite(log_density.max()),
-        overflows,
-        box,
-        log_density,
-        statistics,
-        peak,
-    )
+    found = settled and math.isfinite(log_density.max())
+    return found, overflows, box, log_density, statistics, peak
 
 
 def log_integral(box: Array, log_density: Array) -> float:
@@ -151,10 +139,12 @@ def log_integral(box: Array, log_density: Array) -> float:
     return total
 
 
-@kernel
+@inner
 def _invert(masses: Array, uniform: float) -> float:
     """The place, in cells, below which lies this share of the masses."""
-    wanted = uniform * masses.sum()
+    wanted = 0.0
+    for cell in range(masses.size):
+        wanted += uniform * masses[cell]
     for cell in range(masses.size):
         if wanted <= masses[cell] and masses[cell] > 0:
             return cell + min(wanted / masses[cell], 1 - 1e-12)
@@ -162,18 +152,14 @@ def _invert(masses: Array, uniform: float) -> float:
     return masses.size - 1e-9
 
 
-@kernel
-def _sharpen(masses: Array) -> None:
+def _sharpened(masses: Array) -> Array:
     """Undo the variance, a twelfth of a cell², that spreading each mass over its cell adds."""
-    carried = 0.0
-    for cell in range(masses.size - 1):
-        flow = (masses[cell + 1] - masses[cell]) / 24
-        masses[cell] = max(masses[cell] + carried - flow, 0.0)
-        carried = flow
-    masses[-1] = max(masses[-1] + carried, 0.0)
+    flow, sharp = np.diff(masses) / 24, masses.copy()
+    sharp[..., :-1] -= flow
+    sharp[..., 1:] += flow
+    return np.maximum(sharp, 0, out=sharp)
 
 
-@kernel
 def transform_uniforms(
     setting: Setting, box: Array, log_density: Array, statistics: Array, uniforms: Array
 ) -> tuple[Array, Array]:
@@ -182,17 +168,18 @@ def transform_uniforms(
     Returns the rows (range, sigma, noise sd, scale) and each draw's statistics.
     """
     masses = np.exp(log_density - log_density.max())
-    pairs, singles = np.zeros(masses.shape[:2]), np.zeros(masses.shape[0])
-    for i in range(masses.shape[0]):
-        for j in range(masses.shape[1]):
-            pairs[i, j] = masses[i, j].sum()
-            singles[i] += pairs[i, j]
-            _sharpen(masses[i, j])
-        _sharpen(pairs[i])
-    _sharpen(singles)
-
+    pairs = masses.sum(axis=2)
+    margins = map(_sharpened, (pairs.sum(axis=1), pairs, masses))
     draws, own = np.empty((4, len(uniforms))), np.empty((len(uniforms), statistics.shape[2]))
-    point = np.empty(3)
+    _draw(setting, box, *margins, statistics, uniforms, np.empty(3), draws, own)
+    return draws, own
+
+
+@kernel
+def _draw(
+    setting: Setting, box: Array, singles: Array, pairs: Array, masses: Array, statistics: Array,
+    uniforms: Array, point: Array, draws: Array, own: Array,
+) -> None:  # fmt: skip
     for draw in range(len(uniforms)):
         point[0] = _invert(singles, uniforms[draw, 0])
         i = int(point[0])
@@ -215,10 +202,9 @@ def transform_uniforms(
             width = (box[axis, 1] - box[axis, 0]) / masses.shape[axis]
             point[axis] = box[axis, 0] + point[axis] * width
         parameters_at(setting, point, own[draw, LOG_RESIDUAL], draws[:, draw])
-    return draws, own
 
 
-@kernel
+@inner
 def parameters_at(setting: Setting, point: Array, log_residual: float, out: Array) -> None:
     """Write the range, sigma, noise sd and scale at ``point``."""
     log_unit = density.log_variance(setting, point[0])
