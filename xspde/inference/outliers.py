@@ -106,8 +106,8 @@ class OutlierSearch:
 
     @cached_property
     def _is_grid(self) -> bool:
-        """A list of cells has each one's two nearest neighbours about equally far away. Among
-        random points the median ratio of those distances is the root of 2."""
+        """In a list of cells, four in five have their two nearest neighbours about equally far
+        away. A quarter of random points do, and half of those that are rounded onto a lattice."""
         if self._is_known_grid:
             return self._sites.manifold != "line" or self._sites.size > 100
         points, labels = self._positions
@@ -115,7 +115,7 @@ class OutlierSearch:
         if len(points) <= 100:
             return False
         distances = cKDTree(points).query(points[:: len(points) // 100], 3)[0]
-        return bool(np.median(distances[:, 2] / distances[:, 1]) < 1.15)
+        return bool(np.quantile(distances[:, 2] / distances[:, 1], 0.8) < 1.15)
 
     def _neighbours(self, seen: Array) -> _Neighbours | None:
         latest = self._latest
