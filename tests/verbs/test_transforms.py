@@ -53,6 +53,8 @@ def test_every_verb_is_that_of_the_transformed_data_turned_back(name, tmp_path):
     assert (abs(draws.mean("draw") - found.pr) < 0.25 * found.pr_sd).all()
     assert abs(ds.spde.exceedance(fit, 0.5).pr_probability - (draws > 0.5).mean("draw")).max() < 0.1
     assert_allclose(ds.spde.exceedance(fit, -1).pr_probability, 1)
+    with pytest.raises(ValueError, match="Convert it"):
+        ds.spde.exceedance(fit, xr.DataArray(0.0005, attrs={"units": "m"}))
     curves = [
         d.spde.plot.variogram(f).lines[0].get_ydata() for d, f in ((ds, fit), (by_hand, plain))
     ]
@@ -70,6 +72,14 @@ def test_a_record_is_smoothed_lazily_to_values_that_are_possible(verb, no_comput
         lazy = getattr(ds.chunk(time=2, x=5).spde, verb)(**options)
     xr.testing.assert_allclose(lazy, eager)
     assert eager.pr.min() >= 0 and eager.pr.max() > 2
+
+
+@pytest.mark.filterwarnings("ignore:.*need a look")
+def test_a_threshold_of_no_rain_at_all_is_warned_of():
+    ds = rain()
+    fit = ds.spde.fit(pool="time", transform="sqrt")
+    with pytest.warns(xspde.XspdeWarning, match="least amount that counts"):
+        ds.spde.exceedance(fit, 0)
 
 
 def test_the_square_root_predicts_rain_better_and_its_absence_is_warned_of_once():

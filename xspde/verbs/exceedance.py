@@ -33,7 +33,10 @@ def exceedance(
     seed: int | None,
 ) -> xr.Dataset:
     is_map = isinstance(threshold, str) or (isinstance(threshold, xr.DataArray) and threshold.ndim)
-    threshold = threshold if is_map else as_number(threshold, "threshold")
+    if not isinstance(threshold, str | xr.DataArray):
+        threshold = as_number(threshold, "threshold")
+    elif not is_map:  # one number, whose units are checked as a map's are
+        threshold = xr.DataArray(as_number(threshold, "threshold"), attrs=threshold.attrs)
     if joint is not None:
         joint = as_number(joint, "joint")
         if not 0 < joint <= excursions.HIGHEST_JOINT:
@@ -46,7 +49,7 @@ def exceedance(
         task = Task("exceedance", 1 + (joint is not None), stream, options, levels)
         for like, rows in zip(one.outputs, _probabilities(one, task), strict=True):
             name, units = like.name, like.attrs.get("units", "")
-            level = "its threshold" if is_map else f"{threshold:g} {units}".strip()
+            level = "its threshold" if is_map else f"{float(threshold):g} {units}".strip()
             event = f"{name} is {'below' if below else 'above'} {level}"
             meanings = {"probability": f"probability that {event}"}
             if joint is not None:
@@ -60,12 +63,22 @@ def exceedance(
 
 def _probabilities(one: Conditioned, task: Task) -> list[xr.Variable]:
     if isinstance(one.transformed, Positive):
-        level = one.transformed.threshold(task.inputs["threshold"], task.options["sign"])
+        given, sign = task.inputs["threshold"], task.options["sign"]
+        if one.family.recipe.options["transform"] == "sqrt" and sign > 0 and _has_zero(given):
+            warn(
+                "Under transform='sqrt' even a dry place has about an even chance of a trace above "
+                "zero. Give as the threshold the least amount that counts, such as 0.1 mm."
+            )
+        level = one.transformed.threshold(given, sign)
         (one,), task = one.as_modelled(), replace(task, inputs={"threshold": level})
     elif one.transformed is not None:
         warn(f"{one.family.names[0]!r} is a direction, so a threshold has no meaning near north.")
         return _from_moments(one, task)
     return one.run(task) if task.verb in one.family.shortcuts else _from_moments(one, task)
+
+
+def _has_zero(threshold: xr.Variable) -> bool:
+    return threshold.chunks is None and bool((threshold == 0).any())
 
 
 def _threshold(one: Conditioned, threshold: Any) -> xr.Variable:
