@@ -11,7 +11,7 @@ from xspde.families.registry import family_of
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import read_recipe
-from xspde.labels.long_tables import Unstacked, find_long_table, without_ragged_arrays
+from xspde.labels.long_tables import Unstacked, find_long_table, with_padding, without_ragged_arrays
 from xspde.labels.matching import fitted_names
 from xspde.models.matern import Matern
 
@@ -26,13 +26,16 @@ def with_times_apart(method: Method) -> Method:
 
     @functools.wraps(method)
     def verb(accessor: Any, **arguments: Any) -> xr.Dataset:
-        data = without_ragged_arrays(accessor._dataset)
+        given = accessor._dataset
+        data = without_ragged_arrays(given)
         table = None if name == "simulate" else _unstacked(data, name, arguments)
         if table is None:
-            return method(accessor._of(data), **arguments)
+            return with_padding(method(accessor._of(data), **arguments), given)
         result = method(accessor._of(table.data), **arguments)
         is_elsewhere = any(arguments.get(key) is not None for key in ("at", "times"))
-        return result if name == "fit" or is_elsewhere else table.along_rows(result)
+        if name == "fit" or is_elsewhere:
+            return result
+        return with_padding(table.along_rows(result), given)
 
     return verb
 
