@@ -87,20 +87,20 @@ class SpdeAccessor:
         variables
             A name or a list of names. By default, every field that is not a covariate.
         model
-            The latent field. It is fitted apart along each dimension that it does not span. By
-            default ``Matern()``, whose smoothness and blur ``"multiscale"`` estimates too.
+            What the noise-free field is like. By default ``Matern()``, fitted separately for each
+            time and level. ``method="multiscale"`` then estimates its smoothness and blur too.
         likelihood
             How the observations depend on the field. `StudentT` discounts gross errors.
         covariates
-            Names of variables or coordinates that enter the mean linearly.
+            Names of variables or coordinates, such as height, on which the field is regressed.
         pool
-            Dimensions whose slices are independent draws with the same parameters.
+            Dimensions, such as time, whose slices share all their parameters, the intercept too.
         mesh
             A `Mesh` to use in place of the one made from the data's positions.
         method
             ``"bayes"`` integrates over the parameters, ``"ml"`` maximises the likelihood within
             the bounds of any `Uniform` priors, and ``"mcmc"`` samples the posterior.
-            ``"multiscale"`` lets every octave of scales count alike, so that the range of gridded
+            ``"multiscale"`` weighs large and small scales alike, so that the range of gridded
             data describes the weather and not the grid. Its ``log_evidence`` is NaN.
         coords, geometry
             Overrides for the detection of positions and time.
@@ -239,10 +239,10 @@ class SpdeAccessor:
         fit, coords, geometry
             As in `predict`.
         blocks
-            By default `Matern` leaves out one observation at a time. Other models leave out every
-            tenth station in turn or, if they cannot predict at new places, every tenth step. A
-            number leaves out each of that many compact regions, or runs of steps. The name of a
-            variable leaves out each of its values in turn, and never the places where it is NaN.
+            By default `Matern` hides one observation at a time. `Heat`, `Helmholtz` and `Coupled`
+            hide every tenth place in turn, and the other models every tenth step. A number hides
+            each of that many compact regions, or runs of steps. The name of a variable hides the
+            places with each of its values in turn, and never those where it is NaN.
         level
             The probability of the intervals whose coverage is counted.
 
@@ -269,7 +269,7 @@ class SpdeAccessor:
         coords: Coords = None,
         geometry: Geometry = None,
     ) -> xr.Dataset:
-        """Give ``name_probability``, that the field which `predict` gives is above ``threshold``.
+        """Give ``name_probability``: the probability that the field is above ``threshold``.
 
         Parameters
         ----------
@@ -302,7 +302,8 @@ class SpdeAccessor:
         """Draw from ``model``, whose parameters must be numbers, on this object's coordinates.
 
         Each field is replaced by an independent draw. A Dataset of coordinates alone gives one
-        variable, ``field``. The same ``seed`` gives the same draw. ``mesh`` is as in `fit`.
+        variable, ``field``, or the model's own components. The same ``seed`` gives the same draw.
+        ``mesh`` is as in `fit`.
         """
         from xspde.verbs.fit import make_recipe
         from xspde.verbs.simulate import simulate

@@ -16,7 +16,7 @@ OWN_PARAMETERS = ("range", "sigma", "smoothness", "intercept")
 class Coupled(Model):
     """Two variables, of which the second is a multiple of the first plus a field of its own.
 
-    It is the triangular system of two Matérn SPDEs, fitted apart for each timestep. Either variable
+    It is the triangular system of two Matérn SPDEs, fitted anew for each timestep. Either variable
     may be missing anywhere, and the other then helps to predict it. A fit has each variable's
     ``range``, ``sigma``, ``smoothness``, ``noise_sd`` and ``intercept`` along ``variable``, and
     reports the ``correlation`` of the two at one place.
@@ -26,7 +26,7 @@ class Coupled(Model):
     first
         The field of the variable that is named first, which should be the better observed.
     second
-        What the second variable has beside its multiple of the first. Its intercept is the second
+        The part of the second variable that the first does not explain. Its intercept is the second
         variable's mean. Both fields take only a range, sigma, smoothness and intercept.
     coupling
         The change in the second variable for each unit of the first. A number fixes it, a
@@ -56,6 +56,6 @@ class Coupled(Model):
                         f"Coupled({part}=...) takes only a range, sigma, smoothness and intercept. "
                         f"Leave out {own.name}=, or fit this variable alone with Matern."
                     )
-            # A user's subclass is stored as a Matern, which every other session knows.
+            # A user's subclass is stored as a Matern, which any process can rebuild.
             plain = Matern(**{name: getattr(field, name) for name in OWN_PARAMETERS})
             object.__setattr__(self, part, plain)

@@ -77,7 +77,7 @@ class ThirdGradeFluid(Model):
         The body force: None, the names of its two steady components, or a function of ``x``, ``y``
         and ``t`` that gives both. It gets the grid's coordinates, and the time since the first.
     noise
-        The noise is this times the velocity times the increment of one Wiener process, as Itô's.
+        Adds ``noise * velocity * dW``, as an Itô integral, for one Wiener process W.
     initial
         None for rest, the names of u and v, or the vorticity as a variable's name or a `Matern`.
     """

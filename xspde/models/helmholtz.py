@@ -25,7 +25,7 @@ def _potential(part: str, name: str) -> dict[str, ParameterInfo]:
 class Helmholtz(Model):
     """A wind or current whose stream function and velocity potential are Matérn fields.
 
-    It takes two variables, u and v, and is fitted apart for each timestep. A fit also reports
+    It takes two variables, u and v, and is fitted anew for each timestep. A fit also reports
     ``rotational_share``. Predictions and draws add ``vorticity``, ``divergence``,
     ``streamfunction`` and ``velocity_potential``. A number fixes a parameter, a prior from
     `xspde.priors` estimates it, and None estimates it under a weak default.

@@ -27,7 +27,7 @@ Covariates = str | Sequence[str] | Mapping[str, Parameter] | tuple[tuple[str, Pa
 
 @dataclass(frozen=True)
 class Matern(Stationary):
-    """A Matérn field in space, fitted apart for each timestep.
+    """A Matérn field in space, fitted anew for each timestep.
 
     It solves ``(kappa² - div(H grad))^(alpha/2) u = white noise``. A number fixes a parameter, a
     prior from `xspde.priors` estimates it, and None estimates it under a weak default.
@@ -59,9 +59,9 @@ class Matern(Stationary):
         Of the rational approximation for a fractional smoothness, from 1 to 6. Higher is more
         exact and slower. By default it is 2 on a surface and 5 on a line.
     blur
-        The resolution behind gridded data, as a length: they see ``v``, where
-        ``(1 - blur² div(H grad)) v = u``. ``range`` is that of ``u``; ``sigma`` and predictions are
-        those of ``v``.
+        The resolution behind gridded data, as a length. It damps a wave of wavenumber ``k`` by
+        ``1 / (1 + blur² k²)``. ``range`` is that of the field before the blur; ``sigma`` and
+        predictions are those of the field after it.
     """
 
     range: Parameter = None

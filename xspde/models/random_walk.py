@@ -8,7 +8,7 @@ from xspde.models.base import Model, Parameter, ParameterInfo
 
 @dataclass(frozen=True)
 class RandomWalk2(Model):
-    """A smooth curve along time, fitted apart for each series: ``u'' = scale * white noise``.
+    """A smooth curve along time, fitted anew for each series: ``u'' = scale * white noise``.
 
     The times may be uneven, and no spatial coordinates are needed. The level and the slope have
     flat priors, so a straight line is left as it is (Lindgren and Rue, 2008).

@@ -49,7 +49,7 @@ def make_recipe(
         method: method not in ("bayes", "ml"),
     }
     family_of(model, *(feature for feature, is_asked in asked.items() if is_asked))
-    # A user's subclass is stored as its ancestor, which every other session knows.
+    # A user's subclass is stored as its ancestor, which any process can rebuild.
     kind: Any = declaring_class(model)
     if type(model) is not kind:
         model = kind(**{own.name: getattr(model, own.name) for own in dataclasses.fields(kind)})
@@ -77,7 +77,7 @@ def check_statement(bound: Sequence[Family]) -> None:
     first = bound[0]
     if any(family.units != first.units for family in bound):
         raise ValueError(
-            "These variables have lengths or times in different units. Fit them apart."
+            "These variables have lengths or times in different units. Fit them separately."
         )
     priors = {name: value for name, value in first.stated.items() if isinstance(value, Prior)}
     for name, prior in priors.items():
