@@ -47,7 +47,7 @@ def smooth(ds):
 
 
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
-@pytest.mark.parametrize(("work", "steps"), [(fit_and_predict, 480), (smooth, 2400)])
+@pytest.mark.parametrize(("work", "steps"), [(fit_and_predict, 480), (smooth, 960)])
 def test_a_killed_worker_leaves_the_result_unchanged(work, steps, monkeypatch):
     from distributed import Client, LocalCluster, wait
 

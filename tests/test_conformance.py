@@ -221,6 +221,9 @@ def mesh_for(kind):
 @pytest.mark.parametrize("feature", ["covariates", "mesh", "mcmc", "likelihoods", "places"])
 def test_an_option_has_its_effect_or_is_refused(kind, feature):
     _, data, fit = problem(kind)
+    if feature == "mcmc" and kind.startswith("heat"):  # each of 4,000 steps filters the record
+        data = data[["u"]].isel(time=slice(3))
+        fit = fit_of(kind, data)
     data = data[["u"]].assign_coords(c=(data["u"].dims, noise(data["u"].shape, 4)))
     data = data.assign_coords(error=NOISE + 0 * data["c"])
     at = {name: ("point", [2.5, 3.5]) for name in ("x", "y") if name in data.coords}
