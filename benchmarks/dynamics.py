@@ -13,8 +13,10 @@ from xspde.execution.threads import single_threaded_blas
 
 POINTS, STEPS, SEEN, NOISE_SD, RECORDS = 96, 25, 0.2, 0.05, 4
 FORCING, START = xspde.Matern(2, 0.1, 2), xspde.Matern(4, 0.8, 3)
+TRUTH = xspde.Burgers(0.05, FORCING, START)
 MODELS = {
     "Burgers": xspde.Burgers(forcing=xspde.Matern(smoothness=2)),
+    "Burgers, with the true parameters": TRUTH,
     "Heat": xspde.Heat(),
     "Heat, with a Matern operator": xspde.Heat(smoothness=1.5),
     "Matern, pooled": xspde.Matern(smoothness=1.5),
@@ -51,9 +53,7 @@ def fronts():
     coords = {"time": np.arange(STEPS) / 8, "x": 2 * np.pi * np.arange(POINTS) / POINTS}
     rng, rows = np.random.default_rng(0), {name: [] for name in MODELS}
     for seed in range(RECORDS):
-        truth = xr.Dataset(coords=coords).spde.simulate(
-            xspde.Burgers(0.05, FORCING, START), seed=seed
-        )["field"]
+        truth = xr.Dataset(coords=coords).spde.simulate(TRUTH, seed=seed)["field"]
         data = (truth + rng.normal(0, NOISE_SD, truth.shape)).where(rng.random(truth.shape) < SEEN)
         for name, model in MODELS.items():
             pool = "time" if isinstance(model, xspde.Matern) else None
@@ -64,6 +64,8 @@ def fronts():
             covered = (abs(errors) < 1.96 * found["field_sd"]).mean()
             rows[name].append([np.sqrt((errors**2).mean()), covered, seconds])
             if name == "Burgers":
+                slopes = truth.differentiate("x")
+                print(f"steepest slope {-slopes.min():.1f}, at first {-slopes[0].min():.1f}")
                 print(f"diffusion {fit['diffusion']:.4f} for 0.05, status {fit['status']:d}")
     for name, row in rows.items():
         rmse, covered, seconds = np.transpose(row)

@@ -26,8 +26,9 @@ Likelihood = Callable[[Values], Whitened]
 _FURTHEST = 14.0
 # Enough that the 95% interval of a derived quantity is within a twentieth of its sd.
 _DRAWS = 2000
-# With more values than this, predictions take the covariance as known, at a sixteenth of the cost.
-_FEW_VALUES = 300
+# Averaging over the covariance costs 16 predictions. It is done if a component has few values, as
+# beyond that it adds about a point of coverage, and if the two together are not many.
+_FEW_VALUES, _MANY_VALUES = 150, 1000
 WEIGHT = "weight"
 
 
@@ -107,7 +108,9 @@ def estimate(
         height = density.log_likelihood(regression) + mean.log_flat_prior
         around = posterior_around(space, density, mode, covariance, height, converged)
         found, linear = PairPosterior(**vars(around)), regression.linear(1.0)
-        is_vague = space.method != "ml" and regression.count <= _FEW_VALUES
+        counts = (~np.isnan(mean.columns[..., -1])).sum(axis=(0, 1))
+        is_vague = counts[counts > 0].min() <= _FEW_VALUES and counts.sum() <= _MANY_VALUES
+        is_vague &= space.method != "ml"
         found.design = _design(density, mode, covariance * is_vague, mean, linear)
         steps = np.linalg.cholesky(covariance) if mode.size else covariance
     except np.linalg.LinAlgError:
