@@ -41,8 +41,8 @@ EXPLANATIONS = {
     ),
     Status.RANGE_BEYOND_DOMAIN: (
         "the domain is too small to show so long a range: the estimate is kept, but the range and "
-        "sigma may be far out. The likelihood of a smooth grid makes both far too large, which "
-        'method="multiscale" avoids. Otherwise use a covariate for the trend, or a larger domain'
+        "sigma may be far out. Take anomalies, give a covariate for any trend, or use a larger "
+        'domain. On a grid, any method but method="multiscale" also makes both far too large'
     ),
     Status.MISFIT_AT_LARGE_SCALES: (
         "the fitted covariance contradicts the data at larger scales, so the range and sigma "

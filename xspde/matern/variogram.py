@@ -38,10 +38,13 @@ def variograms(
     distances[distances <= 1e-7 * distances.max(initial=0)] = np.nan
     if np.isnan(distances).all():
         raise ValueError("This slice has no two usable values at different places.")
-    edges = np.geomspace(
-        0.9 * np.nanmedian(np.nanmin(distances, axis=1)), np.nanmax(distances) / 2, _BINS + 1
-    )
-    bins = np.searchsorted(np.sort(edges), distances.ravel())
+    nearest = np.nanmedian(np.nanmin(distances, axis=1))
+    edges = [*np.sort(np.geomspace(0.9 * nearest, np.nanmax(distances) / 2, _BINS + 1))]
+    # A bin under half a cell wide would hold only one direction, in one part of the map.
+    for number in range(1, _BINS):
+        if edges[number] < edges[number - 1] + nearest / 2:
+            edges[number] = edges[number - 1]
+    bins = np.searchsorted(edges, distances.ravel())
 
     ratio, direction = values.get("anisotropy", 1.0), values.get("direction", 0.0)
     xx, yy, xy = tensor(ratio, direction)
