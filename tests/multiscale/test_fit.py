@@ -61,7 +61,7 @@ def test_expected_mean_squares_are_those_of_the_dense_covariance(stretch):
 @pytest.mark.parametrize("case", ["sharp", "blurred", "noisy", "masked"])
 def test_the_range_is_recovered_with_honest_intervals(case):
     rng = np.random.default_rng(1)
-    data = exact_draws(xspde.Matern(16, 2, blur=float(case == "blurred")), 200, (60, 78))
+    data = exact_draws(xspde.Matern(16, 2, blur=float(case == "blurred")), 120, (60, 78))
     if case == "noisy":
         data = data + 0.5 * rng.standard_normal(data.shape)
     elif case == "masked":
@@ -73,7 +73,32 @@ def test_the_range_is_recovered_with_honest_intervals(case):
     assert fit["noise_sd"].median() == pytest.approx(0.5 * (case == "noisy"), abs=0.07)
     assert 0.88 <= coverage(fit, "range", 16) <= 0.99
     assert 0.88 <= coverage(fit, "intercept", 0) <= 0.99
-    assert fit["log_evidence"].isnull().all()
+    assert coverage(fit, "blur", float(case == "blurred")) >= 0.88
+    assert coverage(fit, "noise_sd", 0.5 * (case == "noisy")) >= 0.88
+    low, high = (fit["posterior"].sel(statistic=end) for end in ("q025", "q975"))
+    assert (low <= fit["posterior"].sel(statistic="median")).all()
+    assert high.sel(parameter="noise_sd").max() < (1 if case == "noisy" else 0.4)
+    assert (fit["status"] == 0).all() and fit["log_evidence"].isnull().all()
+
+
+@pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
+def test_the_interval_of_a_long_range_reaches_further_up_than_down():
+    data = exact_draws(xspde.Matern(16, 2), 100)[:, :20, :24]
+    fit = fit_of(data, model=xspde.Matern())
+    ends = np.log(
+        fit["posterior"].sel(parameter="range", statistic=["q025", "q975"]) / fit["range"]
+    )
+    below, above = ends.median("n").values
+    assert above > -1.3 * below and 0.88 <= coverage(fit, "range", 16) <= 0.99
+
+
+def test_slices_that_repeat_do_not_narrow_a_pools_intervals(blurred):
+    distinct, repeated = (fit_of(blurred[np.arange(16 * n) // n], pool="n") for n in (1, 25))
+    for name in ("range", "sigma", "intercept"):
+        first, second = (
+            fit["posterior"].sel(parameter=name, statistic="sd") for fit in (distinct, repeated)
+        )
+        assert 0.6 < second / first < 1.6  # and not a fifth
 
 
 def test_a_pool_may_have_many_masks(blurred):
@@ -83,6 +108,18 @@ def test_a_pool_may_have_many_masks(blurred):
     assert fit["sigma"].item() == pytest.approx(2, rel=0.03)
     assert coverage(fit, "smoothness", 1) and coverage(fit, "blur", 1)
     assert 0.1 < fit["posterior"].sel(parameter="range", statistic="sd") < 0.8
+
+
+def test_shifts_of_whole_slices_change_neither_a_pools_range_nor_its_predictions(blurred):
+    truth, hole = blurred[:12], (abs(blurred.x - 30) < 9) & (abs(blurred.y - 24) < 9)
+    results = []
+    for shift in (0, -truth.mean(["y", "x"]), 20 * np.sin(truth.n)):  # the last is like a season
+        data = (truth + shift).where(~hole)
+        fit = fit_of(data, pool="n")
+        found = data[2].spde.predict(fit)
+        errors = (found["field"] - (truth + shift)[2]).where(hole)
+        results.append([fit["range"], (errors**2).mean() ** 0.5, found["field_sd"].max()])
+    np.testing.assert_allclose(results[1:], [results[0]] * 2, rtol=0.05)
 
 
 @pytest.mark.parametrize("given", [{}, {"direction": 30}, {"anisotropy": 3}])
@@ -177,6 +214,45 @@ def test_every_verb_takes_a_stored_fit(blurred, tmp_path):
     np.testing.assert_allclose(fitted, empirical, rtol=0.4)
 
 
+def test_errors_follow_the_local_roughness(blurred):
+    truth, is_rough = blurred[0] * (2 + np.tanh((blurred.x - 30) / 2)), blurred.x.values > 30
+    is_hidden = np.random.default_rng(0).random(truth.shape) < 0.4
+    data = truth.where(~is_hidden)
+    fit = fit_of(data)
+    found, left_out = data.spde.predict(fit), data.spde.cross_validate(fit)
+    draws = data.spde.sample(fit, 60, seed=0)["field"]
+    for result, cells in ((found, is_hidden), (left_out, ~is_hidden)):
+        rough, calm = (result["field_sd"].values[cells & side] for side in (is_rough, ~is_rough))
+        assert 1.8 < rough.mean() / calm.mean() < 3  # the truth is 3, and a stationary model's 1
+        errors = (truth - result["field"]).values[cells & is_rough]
+        assert 0.88 < np.mean(np.abs(errors) < 1.96 * rough) < 0.99
+    for side in (is_rough, ~is_rough):
+        spread = (draws.std("draw") / found["field_sd"]).values[is_hidden & side]
+        assert spread.mean() == pytest.approx(1, abs=0.05)
+    where = truth.copy(data=is_hidden & ~is_rough)
+    sd = draws.where(where).mean(["x", "y"]).std().item()
+    assert data.spde.area_mean(fit, where=where)["field_sd"].item() == pytest.approx(sd, rel=0.25)
+
+
+def test_a_stationary_field_keeps_the_models_errors(blurred):
+    data = blurred[1, :30, :40].where(np.random.default_rng(0).random((30, 40)) < 0.6)
+    fit = fit_of(data)
+    given = {name: fit[name].item() for name in ("range", "sigma", "smoothness", "blur")}
+    known = data.spde.fit(
+        model=xspde.Matern(**given), likelihood=xspde.Gaussian(fit["noise_sd"].item())
+    )
+    found, plain = (data.spde.predict(one)["field_sd"] for one in (fit, known))
+    np.testing.assert_allclose(found, plain, rtol=0.05)
+
+
+def test_a_value_that_is_left_out_does_not_widen_its_own_interval(blurred):
+    data = blurred[0, :30, :40].copy()
+    fit = fit_of(data)
+    data[15, 20] += 1.0
+    sd = data.spde.cross_validate(fit)["field_sd"]
+    assert sd[15, 20] < 1.5 * sd.median() < sd[15, 18:23].max()
+
+
 def test_a_range_that_the_domain_cannot_show_has_a_status(blurred):
     with pytest.warns(xspde.XspdeWarning, match="range_beyond_domain"):
         assert fit_of(blurred[0] + blurred.x)["status"] == 6
@@ -202,6 +278,12 @@ def test_the_likelihood_warns_where_it_contradicts_the_larger_scales():
         assert (rough.spde.fit()["status"] == 11).all()
     assert len(caught) == 1
     assert (exact_draws(xspde.Matern(20, 2), 40).spde.fit()["status"] == 0).all()
+
+
+def test_a_smooth_global_wind_is_validated_near_its_poles(data_dir):
+    wind = xr.load_dataset(data_dir / "ncep_global_vwnd_daily.nc")["vwnd"][0, 5]
+    scores = wind.spde.cross_validate(fit_of(wind))
+    assert scores["rmse"] < 0.1 and 0.8 < scores["coverage"] < 0.99
 
 
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")

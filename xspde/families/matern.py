@@ -211,7 +211,8 @@ class MaternFamily(BlockFamily):
     def _rows(
         self, one: SlicePosterior, task: Task, given: Arrays, rng: np.random.Generator
     ) -> Array:
-        options, one = task.options, LocalPosterior.if_suited(one)
+        options, is_pooled = task.options, bool(self.recipe.options["pool"])
+        one = LocalPosterior.if_suited(one, task.verb, is_pooled)
         if task.verb == "predict":
             return validation.with_weights(one, given["values"][0], one.mean_and_sd(), task.rows)
         if task.verb == "sample":
@@ -228,7 +229,6 @@ class MaternFamily(BlockFamily):
         if isinstance(one, LocalPosterior):
             rows = one.held_out(folds, options["level"])
         else:
-            is_pooled = bool(self.recipe.options["pool"])
             rows = validation.held_out(one, folds, is_pooled, options["level"])
         validation.fill_copies(one, given["values"][0], rows[:2])  # each is scored only once
         return validation.with_weights(one, given["values"][0], rows, task.rows)

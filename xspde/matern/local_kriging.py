@@ -1,8 +1,9 @@
-"""A blurred field given the data, from its covariance and not from its precision.
+"""A stationary field given the data, from its covariance and not from its precision.
 
 A blur doubles the width of the precision's stencil, and with a long range the factor runs out of
 digits. Instead each block of targets is kriged from the data near it, and from ever thinner samples
 of those farther off. Draws take the blocks in turn, each given those before it (Vecchia's method).
+The errors of a multiscale fit are then scaled to the data's local `Roughness`.
 """
 
 from collections.abc import Iterator
@@ -17,14 +18,18 @@ from xspde.geometry.sites import Sites, embed
 from xspde.inference.linear_mean import Linear
 from xspde.inference.parameters import Values
 from xspde.matern.fields import MeshedModel
+from xspde.matern.local_roughness import Roughness
 from xspde.matern.observations import Batch
 from xspde.matern.stationary_covariance import Covariance
+from xspde.models.base import fixed
+from xspde.progress import advance
 
 # A block has at most so many targets, and is at most so many of the mesh's edges wide.
 _BLOCK_TARGETS, _BLOCK_EDGES = 250, 30
 # Each target brings its nearest points. The block brings so many of every first, fourth... point.
 # In a hole, the mean is then within about 0.1 sd of dense kriging's.
 _OWN_NEIGHBOURS, _SHARED_NEIGHBOURS = 16, {1: 400, 4: 150, 16: 100, 64: 60, 256: 40}
+_POINTS_FOR_MEAN = 300
 
 
 class _Neighbours:
@@ -32,31 +37,39 @@ class _Neighbours:
 
     def __init__(self, positions: Array) -> None:
         order = np.lexsort(positions.T.round(6))  # whatever the order of the sites
-        self._order = np.random.default_rng(0).permutation(order)
-        self._trees = {step: cKDTree(positions[self._order[::step]]) for step in _SHARED_NEIGHBOURS}
+        self.order = np.random.default_rng(0).permutation(order)
+        self._trees = {step: cKDTree(positions[self.order[::step]]) for step in _SHARED_NEIGHBOURS}
 
     def of(self, block: Array) -> Array:
         found = [self._trees[1].query(block, _OWN_NEIGHBOURS)[1].ravel()]
         for step, count in _SHARED_NEIGHBOURS.items():
             found.append(step * self._trees[step].query(block.mean(axis=0), count)[1])
         near = np.unique(np.concatenate(found))
-        return self._order[near[near < self._order.size]]
+        return self.order[near[near < self.order.size]]
 
     def coinciding(self, positions: Array, tolerance: float) -> Array:
         """The point at each position, or -1."""
         found = self._trees[1].query(positions, distance_upper_bound=tolerance)[1]
-        return np.append(self._order, -1)[found]
+        return np.append(self.order, -1)[found]
 
 
 class LocalKriging:
     """Stands in for `FactoredBatch`, for one slice. ``first`` is a site at each observed place."""
 
     def __init__(
-        self, meshed: MeshedModel, batch: Batch, values: Values, at: Array | slice = slice(None)
+        self,
+        meshed: MeshedModel,
+        batch: Batch,
+        values: Values,
+        linear: Linear,
+        at: Array | slice = slice(None),
     ) -> None:
-        """Only the problem's targets ``at`` these indices are wanted."""
+        """``linear`` is the fit's mean. Only the targets ``at`` these indices are wanted."""
         problem, reader = meshed.problem, meshed.obs_operator
         self._offset, self._edge = batch.offset, problem.usual_edge
+        # A sigma that the user fixed is not overruled.
+        self._adapts = problem.spec.method == "multiscale" and fixed(meshed.model.sigma) is None
+        self._coefficients = linear.mean
         self._covariance = Covariance(problem.sites.manifold, values)
         seen = np.flatnonzero(batch.observed)
         places, first, counts = np.unique(
@@ -77,9 +90,17 @@ class LocalKriging:
             self._same = self._neighbours.coinciding(self._targets[self._placed], 1e-6 * self._edge)
         self._unknown = self._placed[self._same < 0]
 
+    def own_mean(self, linear: Linear) -> Linear:
+        """The coefficients of this slice, where ``linear`` is what holds for any in its pool."""
+        some = self._neighbours.order[:_POINTS_FOR_MEAN]
+        root = self._covariance.root(self._data[some], self._noise[some])
+        white = _whiten(root, self.columns[some])
+        return conditioned(linear, white[:, :-1], white[:, -1])
+
     def moments(self, design: Array, linear: Linear) -> tuple[Array, Array]:
         """The mean and variance at targets that have this design."""
-        return self._with_mean(*self._smoothed, design, linear)
+        smoothed, variance = self._smoothed
+        return self._with_mean(smoothed, variance * self._scales**2, design, linear)
 
     def each_from_the_rest(self, linear: Linear) -> tuple[Array, Array]:
         """The mean and variance of each observation, given the others."""
@@ -91,6 +112,10 @@ class LocalKriging:
             variance[block] = 1 / (inverse**2).sum(axis=0)
             errors = inverse.T @ _whiten(root, self.columns[near])[-block.size :]
             smoothed[block] = self.columns[block] - variance[block, None] * errors
+        if self._adapts:
+            own = np.argsort(self._neighbours.order)
+            factors = self._roughness().factors(self._data, variance, own)
+            variance = self._noise + (variance - self._noise) * factors
         return self._with_mean(smoothed, variance, self.columns.T[:-1], linear)
 
     def draws(self, design: Array, linear: Linear, rng: np.random.Generator, count: int) -> Array:
@@ -99,13 +124,14 @@ class LocalKriging:
             errors[block] = gain @ errors[earlier] + root @ rng.standard_normal((block.size, count))
         variances, axes = np.linalg.eigh(linear.covariance)
         shifts = rng.standard_normal((count, variances.size)) * np.sqrt(variances.clip(0)) @ axes.T
-        return self.moments(design, linear)[0] + errors.T + shifts @ self._unexplained(design)
+        centre = self.moments(design, linear)[0]
+        return centre + errors.T * self._scales + shifts @ self._unexplained(design)
 
     def variance_of_sum(self, weights: Array, design: Array, linear: Linear) -> float:
         """That of the weighted sum of `draws`, by running their recursion backwards."""
-        used, weights = weights != 0, weights.copy()
+        used = weights != 0
         leverage = self._unexplained(design)[:, used] @ weights[used]
-        total = leverage @ linear.covariance @ leverage
+        total, weights = leverage @ linear.covariance @ leverage, weights * self._scales
         for block, earlier, gain, root in self._steps(-1):
             total += ((weights[block] @ root) ** 2).sum()
             weights[earlier] += weights[block] @ gain
@@ -125,6 +151,20 @@ class LocalKriging:
             smoothed[block] = cross.T @ _whiten(root, self.columns[near])
             variance[block] = covariance.variance - (cross**2).sum(axis=0)
         return smoothed, np.maximum(variance, covariance.least_variance)
+
+    @cached_property
+    def _scales(self) -> Array:
+        """What multiplies the error at each target."""
+        scales, unknown = np.ones(len(self._targets)), self._unknown
+        if self._adapts and unknown.size:
+            variances = self._smoothed[1][unknown] + self._noise.mean()
+            scales[unknown] = np.sqrt(self._roughness().factors(self._targets[unknown], variances))
+        return scales
+
+    def _roughness(self) -> Roughness:
+        order = self._neighbours.order
+        residuals = self.columns[order] @ np.append(-self._coefficients, 1.0)
+        return Roughness(self._covariance, self._data[order], residuals, self._noise[order])
 
     def _steps(self, direction: int) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Each block, the earlier targets that it depends on, its regression on their errors, and
@@ -157,6 +197,13 @@ class LocalKriging:
         return mean, np.where(np.isnan(mean), np.nan, variance + spread)
 
 
+def conditioned(linear: Linear, design: Array, data: Array) -> Linear:
+    """Given ``data`` that are the ``design`` times the coefficients, plus standard normal noise."""
+    spread = np.eye(linear.mean.size) + linear.covariance @ design.T @ design
+    covariance = np.linalg.solve(spread, linear.covariance)
+    return Linear(linear.mean + covariance @ design.T @ (data - design @ linear.mean), covariance)
+
+
 def _positions(sites: Sites) -> Array:
     positions = embed(sites.points(), sites.manifold)
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
@@ -173,6 +220,7 @@ def _blocks(positions: Array, chosen: Array, width: float) -> Iterator[Array]:
     own = positions[chosen]
     sides = np.ptp(own, axis=0)
     if chosen.size <= _BLOCK_TARGETS and sides.max() <= width:
+        advance()
         yield chosen
         return
     along = own[:, sides.argmax()]

@@ -5,35 +5,40 @@ from typing import Any
 import numpy as np
 
 from xspde._types import Array
-from xspde.inference.linear_mean import Linear
 from xspde.inference.scores import ROWS, normal_scores
-from xspde.matern import terms
 from xspde.matern.conditional import Point, SlicePosterior
 from xspde.matern.local_kriging import LocalKriging
-from xspde.matern.validation import central_values
+from xspde.matern.stationary_covariance import is_stationary
+from xspde.matern.validation import central_linear, central_values
 
 
 class LocalPosterior(SlicePosterior):
     @classmethod
-    def if_suited(cls, one: SlicePosterior) -> SlicePosterior:
-        """For a stationary blurred field under Gaussian noise, unless a user's mesh is the model
-        or the data are complete rows around the globe, whose engine is faster."""
+    def if_suited(cls, one: SlicePosterior, verb: str, is_pooled: bool) -> SlicePosterior:
+        """For a multiscale fit, or a stationary blurred field under Gaussian noise of one sd,
+        unless a user's mesh is the model."""
         problem, model, observed = one.meshed.problem, one.meshed.model, one.batch.observed
-        is_stationary = not model.inputs and model.boundary == "neumann"
-        is_gaussian = terms.has_common_noise(problem.spec.likelihood)
-        if not (model.blur != 0 and is_stationary and is_gaussian and problem.has_default_mesh):
+        is_wanted = model.blur != 0 or problem.spec.method == "multiscale"
+        is_possible = is_stationary(problem.spec) and problem.has_default_mesh
+        if not (is_wanted and is_possible and observed.any()) or one.is_constant:
             return one
+        # Complete rows around the globe have a faster engine. But it lacks the digits to leave
+        # out one of the crowded cells near a pole.
         is_complete = observed.all() and problem.targets is None and model.anisotropy == 1
-        if one.is_constant or not observed.any() or (is_complete and problem.engines().zonal):
+        if is_complete and verb != "cross_validate" and problem.engines().zonal:
             return one
-        return cls(one.meshed, one.pool, one.batch, one.points, one._design)
+        local = cls(one.meshed, one.pool, one.batch, one.points, one._design)
+        if is_pooled and problem.spec.method == "multiscale":
+            (point,) = local.points
+            local.points = [
+                point._replace(linear=local._conditioning(point).own_mean(point.linear))
+            ]
+        return local
 
     def held_out(self, folds: Array | None, level: float) -> Array:
         """As `validation.held_out`, but the mean's coefficients are always the fit's."""
-        batch, values = self.batch, central_values(self)
-        weighted = [[point.weight * part for part in point.linear] for point in self.points]
-        linear = Linear(*map(sum, zip(*weighted, strict=True)))  # type: ignore[arg-type]
-        whole = LocalKriging(self.meshed, batch, values)
+        batch, values, linear = self.batch, central_values(self), central_linear(self)
+        whole = LocalKriging(self.meshed, batch, values, linear)
         mean, variance = np.full((2, whole.first.size), np.nan)
         if folds is None:
             mean, variance = whole.each_from_the_rest(linear)
@@ -43,7 +48,7 @@ class LocalPosterior(SlicePosterior):
                 sites = whole.first[labels == label]
                 rest = batch.only(~np.isin(position, position[sites]))
                 if rest.observed.any():
-                    fold = LocalKriging(self.meshed, rest, values, sites)
+                    fold = LocalKriging(self.meshed, rest, values, linear, sites)
                     centre, spread = fold.moments(batch.design[0][:, sites], linear)
                     mean[labels == label] = centre
                     variance[labels == label] = spread + values["noise_sd"] ** 2
@@ -69,4 +74,4 @@ class LocalPosterior(SlicePosterior):
         return np.array([mean, np.sqrt(shares @ (variances + (means - mean) ** 2))])
 
     def _conditioning(self, point: Point) -> Any:
-        return LocalKriging(self.meshed, self.batch, point.values)
+        return LocalKriging(self.meshed, self.batch, point.values, point.linear)

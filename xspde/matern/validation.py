@@ -80,7 +80,14 @@ def with_weights(slice_: SlicePosterior, values: Array, rows: Array, wanted: int
     return np.vstack([rows, fill_copies(slice_, values, slice_.weights())])
 
 
+def central_linear(slice_: SlicePosterior) -> Linear:
+    """The mean's coefficients and their covariance, averaged over the fit's design."""
+    weighted = [[point.weight * part for part in point.linear] for point in slice_.points]
+    return Linear(*map(sum, zip(*weighted, strict=True)))  # type: ignore[arg-type]
+
+
 def central_values(slice_: SlicePosterior) -> Values:
+    """The covariance's parameters, averaged over the fit's design. Lengths and sds are in logs."""
     weights, central = np.array([point.weight for point in slice_.points]), {}
     for name in slice_.points[0].values:
         values = np.array([point.values[name] for point in slice_.points])
@@ -102,10 +109,7 @@ class _Validator:
         self._field, self._shape = slice_.meshed.field(values), values.get("shape", 1.0)
         self._meshed, self._values = slice_.meshed, values
         self._prior = slice_.pool.mean.prior(spec.model.intercept, spec.method)
-        self._shared = None
-        if is_pooled:
-            weighted = [[point.weight * part for part in point.linear] for point in slice_.points]
-            self._shared = Linear(*map(sum, zip(*weighted, strict=True)))  # type: ignore[arg-type]
+        self._shared = central_linear(slice_) if is_pooled else None
         self._finest = self._field.floor * self._field.scale**2
         self._noise = noise_variance(values, self._finest)
 

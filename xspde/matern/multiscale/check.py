@@ -1,6 +1,7 @@
 """Whether a covariance that the likelihood chose also describes the data's larger scales."""
 
 import math
+from collections import defaultdict
 
 import numpy as np
 from scipy.special import gammainc
@@ -8,13 +9,13 @@ from scipy.special import gammainc
 from xspde._types import Array
 from xspde.inference.parameters import free_names
 from xspde.inference.summaries import MEDIAN
-from xspde.matern import terms
 from xspde.matern.mixture import Mixture
 from xspde.matern.multiscale.contrasts import Contrasts, Level
 from xspde.matern.multiscale.expectation import Expectation
 from xspde.matern.multiscale.grid import Grid, Observed
 from xspde.matern.problem import SpatialProblem, stated
 from xspde.matern.shared_factors.results import Results
+from xspde.matern.stationary_covariance import is_stationary
 from xspde.models.base import fixed
 from xspde.models.likelihoods import ADDITIVE
 from xspde.status import Status
@@ -43,25 +44,20 @@ def flag_contradictions(
     for number in np.flatnonzero(results.status == Status.OK) if "sigma" in free else ():
         data = values[number][~np.isnan(values[number])]
         centre = data.mean() if fixed(spec.model.intercept) is None else spec.model.intercept
-        is_absurd = found["sigma"][number] ** 2 > MOST_SIGMA_OVER_SD**2 * np.mean(
-            (data - centre) ** 2
-        )
-        if is_absurd and not spec.model.sigma_covariates:
+        spread = np.sqrt(np.mean((data - centre) ** 2))
+        if found["sigma"][number] > MOST_SIGMA_OVER_SD * spread and not spec.model.sigma_covariates:
             results.status[number] = Status.MISFIT_AT_LARGE_SCALES
 
-    is_stationary = not spec.model.inputs and spec.model.boundary == "neumann"
     numbers = np.flatnonzero(results.status == Status.OK)
-    if not (is_stationary and terms.has_common_noise(spec.likelihood) and numbers.size):
+    if not (is_stationary(spec) and numbers.size):
         return
     if problem.sites.size < _FEWEST_CELLS or (grid := Grid(problem.sites)).is_scattered:
         return
     # The slice that has the most values stands for its pool.
     members = np.isnan(values).sum(axis=2).argmin(axis=1)
-    alike: dict[bytes, list[int]] = {}
-    for number in numbers.tolist():
-        alike.setdefault(
-            np.packbits(np.isnan(values[number, members[number]])).tobytes(), []
-        ).append(number)
+    alike = defaultdict(list)
+    for number in numbers:
+        alike[np.packbits(np.isnan(values[number, members[number]])).tobytes()].append(number)
     for group in map(np.array, alike.values()):
         own = covariates[group % len(covariates), members[group] % covariates.shape[1]]
         residuals = values[group, members[group]]

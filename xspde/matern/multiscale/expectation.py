@@ -56,8 +56,9 @@ class Expectation:
         )  # fmt: skip
         return found.reshape(*columns[0].shape, -1)
 
-    def variance_of_mean(self, values: Mapping[str, Array], within: Array) -> Array:
-        """Of a slice's area mean, given the first level's mean square, the variance ``within``."""
+    def variance_of_mean(self, values: Mapping[str, Array]) -> Array:
+        """Of a slice's area mean: the variance that is not within the domain, the first level's."""
+        within = self.mean_squares(values)[..., 0]
         total = values["sigma"] ** 2 + values["noise_sd"] ** 2
         cells = self._area / self._grid.spacing**self._grid.dimension
         return np.maximum(total - within, 0) + total / cells

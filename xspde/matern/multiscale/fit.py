@@ -1,8 +1,7 @@
 """The multiscale fit of a block of pools."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from xspde.geometry.sites import Sites
 from xspde.inference.parameters import free_names
 from xspde.inference.summaries import MEDIAN, STATISTICS, normal_summary, point_summary, summarise
 from xspde.matern.mixture import Mixture
-from xspde.matern.multiscale import mean, search
+from xspde.matern.multiscale import intervals, mean, search
 from xspde.matern.multiscale.check import MOST_SIGMA_OVER_SD
 from xspde.matern.multiscale.contrasts import Contrasts, levels_of
 from xspde.matern.multiscale.expectation import Expectation
@@ -19,7 +18,7 @@ from xspde.matern.multiscale.grid import Grid, Observed
 from xspde.matern.pools import Pool, group_by_mask
 from xspde.matern.problem import FEWEST_EDGES_PER_RANGE, Spec, stated
 from xspde.matern.shared_factors.results import Results, store_constant
-from xspde.matern.terms import has_common_noise
+from xspde.matern.stationary_covariance import is_stationary
 from xspde.models.base import fixed
 from xspde.progress import advance
 from xspde.status import Status
@@ -28,10 +27,15 @@ from xspde.status import Status
 _FEWEST_CELLS = 25
 # Contrasts at each level. The fewest measure a mean square to 4%, far below an octave's weight.
 _FEWEST_CONTRASTS, _MOST_CONTRASTS = 1500, 8000
+# A pool's slices are cut into so many runs, whose scatter is measured. Few and long runs are the
+# least alike, and with eight the sd is still good to a quarter.
+_RUNS = 8
 _POOLS_AT_ONCE, _VALUES_AT_ONCE = 128, 2_000_000
-# At this range, opposite ends of the domain still have a correlation of 0.74 at smoothness 1. Data
-# that cannot rule it out have not shown the correlation falling off.
-_MOST_EXTENTS = 4.0
+# Only a tenth of the pairs of cells in a square lie further apart than this share of its diagonal,
+# and they are all in the corners. They cannot show a longer range.
+_LONGEST_SHOWN = 0.6
+# An interval that comes so near the longest range that is tried has no upper end.
+_MOST_EXTENTS = 0.8 * search.MOST_DIAMETERS
 # A sigma below this share of the noise's sd adds less to a mean square than an octave can show.
 _LEAST_SIGNAL = 0.5
 _STANDARD_NORMAL = normal_summary(0.0, 1.0)
@@ -42,8 +46,7 @@ class MultiscaleProblem:
 
     def __init__(self, spec: Spec, sites: Sites, is_grid: bool) -> None:
         """``is_grid`` if the sites are known to be one, by their having two dimensions."""
-        model = spec.model
-        if model.inputs or model.boundary != "neumann" or not has_common_noise(spec.likelihood):
+        if not is_stationary(spec):
             raise ValueError(
                 "method='multiscale' fits a field that is alike everywhere, under Gaussian noise "
                 "of one sd. For range_covariates, sigma_covariates, a barrier, a boundary or "
@@ -67,12 +70,12 @@ class MultiscaleProblem:
 
 
 class _Measured(NamedTuple):
-    """Pools with the same masks. ``products`` are ``(pools, levels, columns, columns)``, of the
-    covariates and then the data. A pool has so many ``members`` that are not empty."""
+    """Pools with the same masks. The columns are the covariates and then the data."""
 
     expectation: Expectation
-    products: Array
-    members: int
+    products: Array  # (pools, runs, levels, columns, columns); their sum over the runs is a mean
+    shares: Array  # (runs, levels), of that mean
+    members: int  # the slices of a pool that are not empty
     extent: float
 
 
@@ -108,44 +111,39 @@ def fit_block(problem: MultiscaleProblem, values: Array, covariates: Array) -> R
 
 def _measure(problem: MultiscaleProblem, pools: list[Pool]) -> _Measured | None:
     """A pool's slices count by the area that they observe. None if all have too few cells."""
-    grid, parts = problem.grid, []
+    grid, (length, sites) = problem.grid, pools[0].values.shape
+    runs, columns, levels = min(length, _RUNS), 1 + pools[0].mean.centres.size, len(problem.levels)
+    products, shares = (
+        np.zeros((len(pools), runs, levels, columns, columns)),
+        np.zeros((runs, levels)),
+    )
+    table: Any = 0.0
+    counts, area, extent, members = np.zeros(levels), 0.0, 0.0, 0
     for group in group_by_mask(pools, [0]):
-        members = [index for _, index in group]
-        observed = Observed(grid, ~np.isnan(pools[0].values[members[0]]))
+        indices = [index for _, index in group]
+        observed = Observed(grid, ~np.isnan(pools[0].values[indices[0]]))
         if observed.cells.size < _FEWEST_CELLS:
             continue
         contrasts = Contrasts(observed, problem.levels, problem.contrast_count, problem.directional)
-        slices = [(pool, index) for pool in pools for index in members]
-        step = max(_VALUES_AT_ONCE // pools[0].values.shape[1], 1)
-        products = np.concatenate(
-            [
-                contrasts.mean_products(np.array([mean.columns(*one) for one in some]))
-                for some in (slices[first : first + step] for first in range(0, len(slices), step))
-            ]
-        )
-        products = products.reshape(len(pools), len(members), *products.shape[1:]).mean(axis=1)
-        corners = grid.positions[observed.at_shares(np.linspace(0, 1, 331))]
-        extent = np.linalg.norm(corners[:, None] - corners, axis=2).max()
-        parts.append(
-            (len(members), observed.area, contrasts.counts, contrasts.table, products, extent)
-        )
-    if not parts:
+        share = observed.area * (contrasts.counts > 0)
+        slices = [(number, index) for number in range(len(pools)) for index in indices]
+        step = max(_VALUES_AT_ONCE // sites, 1)
+        for some in (slices[first : first + step] for first in range(0, len(slices), step)):
+            found = contrasts.mean_products(np.array([mean.columns(pools[n], i) for n, i in some]))
+            numbers, places = np.transpose(some)
+            np.add.at(products, (numbers, places * runs // length), share[:, None, None] * found)
+        np.add.at(shares, np.array(indices) * runs // length, share)
+        table += len(indices) * share[:, None, None] * contrasts.table
+        counts += len(indices) * contrasts.counts
+        area, members = area + len(indices) * observed.area, members + len(indices)
+        extent = max(extent, observed.extent())
+    if np.count_nonzero(counts) < 2:
         return None
-    sizes, areas, counts, tables, products, extents = map(np.array, zip(*parts, strict=True))
-    shares = (sizes * areas)[:, None] * (counts > 0)
-    shares /= np.maximum(shares.sum(axis=0), 1e-300)
-    if np.count_nonzero(shares.sum(axis=0)) < 2:
-        return None
+    totals = np.maximum(shares.sum(axis=0), 1e-300)[:, None, None]
     expectation = Expectation(
-        grid,
-        problem.mixture,
-        problem.levels,
-        np.einsum("gl,glbd->lbd", shares, tables),
-        sizes @ counts / sizes.sum(),
-        sizes @ areas / sizes.sum(),
+        grid, problem.mixture, problem.levels, table / totals, counts / members, area / members
     )
-    pooled = (shares[:, None, :, None, None] * products).sum(axis=0)
-    return _Measured(expectation, pooled, int(sizes.sum()), float(extents.max()))
+    return _Measured(expectation, products / totals, shares / totals.ravel(), members, extent)
 
 
 def _estimate(
@@ -155,56 +153,25 @@ def _estimate(
     numbers: list[int],
     results: Results,
 ) -> None:
-    expectation, members, everyone = measured.expectation, measured.members, np.arange(len(pools))
-    weights = members * expectation.weights()
-    squares, slopes = mean.residual_squares(measured.products, weights)
+    """Store the fits of these ``pools`` under their ``numbers``."""
+    grid, expectation = problem.grid, measured.expectation
+    slopes = mean.slopes_of(measured.products.sum(axis=1), expectation.weights())
+    of_runs = mean.residual_squares(measured.products, slopes)
     # What is left of a field that is a plane, or flat but for a few cells, is rounding.
     spreads = np.array([pool.mean.scale for pool in pools])
-    squares = np.maximum(squares, 1e-14 * spreads[:, None] ** 2)
-    finest = squares[:, np.flatnonzero(weights)[-1]]
-    coordinates = search.Coordinates(problem.stated, problem.grid, np.sqrt(squares[:, 0]), finest)
+    squares = np.maximum(of_runs.sum(axis=1), 1e-14 * spreads[:, None] ** 2)
+    departures = of_runs / squares[:, None] - measured.shares
+    summary, is_good = _summaries(problem, measured, squares, departures)
 
-    # The slices' own means tell of the longest waves, if there is a mean to compare them with.
-    means = [mean.slice_means(problem.grid, *pair) for pair in zip(pools, slopes, strict=True)]
-    is_known = not pools[0].mean.has_intercept
-    freedom = means[0].size - 1 + is_known
-    offsets = [((own - (0 if is_known else own.mean())) ** 2).sum() for own in means]
-    offsets = np.maximum(
-        np.divide(offsets, max(freedom, 1)), 1e-3 * finest / problem.grid.areas.size
-    )
-    squares, weights = np.column_stack([squares, offsets]), np.append(weights, freedom)
-
-    def expected(values: Mapping[str, Array]) -> Array:
-        levels = expectation.mean_squares(values)
-        of_mean = expectation.variance_of_mean(values, levels[..., 0])
-        return np.concatenate([levels, of_mean[..., None]], axis=-1)
-
-    match = search.search(expected, coordinates, squares, weights)
-    best = coordinates.values(match.x, everyone)
-    scatter = np.pad(expectation.scatter(best) / members, ((0, 0), (0, 1), (0, 1)))
-    scatter[:, -1, -1] = 2 / max(freedom, 1)
-    precision = coordinates.prior_slopes(match.x, everyone)[1]
-    covariance = search.sandwich(match, weights, scatter, precision)
-    is_good = match.converged & np.isfinite(covariance).all(axis=(1, 2))
-    covariance[~is_good] = np.eye(len(coordinates.names))
-    points = search.draws_within(coordinates, match.x, covariance)
-    draws = coordinates.values(points, everyone)
-    if "direction" in draws and problem.spec.model.direction is None:
-        middle = best["direction"] = (best["direction"] + 90) % 180 - 90
-        draws["direction"] = middle + (draws["direction"] - middle + 90) % 180 - 90
-    summary = summarise(np.stack([draws[name].T for name in problem.stated], axis=1))
-    summary[..., MEDIAN] = np.transpose([best[name] for name in problem.stated])
-
-    of_mean = np.maximum(expected(best)[:, -1], offsets * (freedom > 0)) / means[0].size
-    for index, (number, pool) in enumerate(zip(numbers, pools, strict=True)):
-        results.status[number] = Status.NOT_CONVERGED
-        if not is_good[index]:
-            continue
-        values = {name: float(best[name][index]) for name in problem.stated}
+    best = dict(zip(problem.stated, summary[..., MEDIAN].T, strict=True))
+    by_chance = expectation.variance_of_mean(best)
+    results.status[numbers] = Status.NOT_CONVERGED
+    for index in np.flatnonzero(is_good):
+        number, pool = numbers[index], pools[index]
+        values = {name: float(row[index]) for name, row in best.items()}
+        means = mean.AreaMeans.of(grid, pool, slopes[index], by_chance[index], _RUNS)
         try:
-            linear = mean.coefficients(
-                problem.grid, pool, values, problem.spec.model, means[index].mean(), of_mean[index]
-            )
+            linear = mean.coefficients(grid, pool, values, problem.spec.model, means)
         except np.linalg.LinAlgError:
             continue
         sds = np.sqrt(linear.covariance.diagonal())[:, None]
@@ -212,7 +179,45 @@ def _estimate(
         results.summary[number] = np.vstack([summary[index], of_linear])
         results.design[number, 0] = results.summary[number][:, MEDIAN]
         results.design_weight[number], results.covariance[number] = 1.0, linear.covariance
+        # A prediction needs one slice's own intercept, which may be far from the pool's.
+        results.covariance[number, 0, 0, 0] += pool.mean.has_intercept * means.shifts
         results.status[number] = _status(problem, summary[index], measured.extent, pool.mean.scale)
+
+
+def _summaries(
+    problem: MultiscaleProblem, measured: _Measured, squares: Array, departures: Array
+) -> tuple[Array, Array]:
+    """Each pool's summary of the covariance's parameters, and whether it was found."""
+    expectation, everyone = measured.expectation, np.arange(len(squares))
+    expected, weights = expectation.mean_squares, measured.members * expectation.weights()
+    finest = squares[:, np.flatnonzero(weights)[-1]]
+    coordinates = search.Coordinates(problem.stated, problem.grid, np.sqrt(squares[:, 0]), finest)
+    match = search.search(expected, coordinates, squares, weights)
+    best = coordinates.values(match.x, everyone)
+    precision = coordinates.prior_slopes(match.x, everyone)[1]
+
+    scatter = expectation.scatter(best) / measured.members
+    further = intervals.scatter_between_runs(scatter, departures)
+    further += intervals.scatter_of_misfit(match, weights, scatter + further, precision)
+    covariance = intervals.sandwich(match.slopes, weights, scatter + further, precision)
+    is_good = match.converged & np.isfinite(covariance).all(axis=(1, 2))
+    covariance[~is_good] = np.eye(len(coordinates.names))
+
+    def covariance_at(x: Array) -> Array:
+        values = coordinates.values(x, everyone)
+        slopes = search.log_slopes(expected, coordinates, x, everyone, expected(values))
+        there = expectation.scatter(values) / measured.members + further
+        return intervals.sandwich(slopes, weights, there, precision)
+
+    points = intervals.draws_within(coordinates, match.x, covariance)
+    points = intervals.skewed(points, coordinates, match.x, covariance, covariance_at)
+    draws = coordinates.values(points, everyone)
+    if "direction" in draws and problem.spec.model.direction is None:
+        middle = best["direction"] = (best["direction"] + 90) % 180 - 90
+        draws["direction"] = middle + (draws["direction"] - middle + 90) % 180 - 90
+    summary = summarise(np.stack([draws[name].T for name in problem.stated], axis=1))
+    summary[..., MEDIAN] = np.transpose([best[name] for name in problem.stated])
+    return summary, is_good
 
 
 def _status(problem: MultiscaleProblem, summary: Array, extent: float, spread: float) -> Status:
@@ -228,7 +233,7 @@ def _status(problem: MultiscaleProblem, summary: Array, extent: float, spread: f
     # Data that look like white noise say nothing of the range, but that it is short.
     if "sigma" in free and sigma[MEDIAN] < _LEAST_SIGNAL * found["noise_sd"][MEDIAN]:
         return Status.RANGE_BELOW_MESH
-    longest = found["range"][STATISTICS.index("q975")]
-    if practical_range > extent or longest > _MOST_EXTENTS * extent:
+    is_unbounded = found["range"][STATISTICS.index("q975")] > _MOST_EXTENTS * extent
+    if practical_range > _LONGEST_SHOWN * extent or is_unbounded:
         return Status.RANGE_BEYOND_DOMAIN
     return Status.OK

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import pdist
 
 from xspde._types import Array
 from xspde.geometry.axes import longitude_axis, ordered_axis
@@ -118,6 +119,12 @@ class Observed:
     def at_shares(self, shares: Array) -> Array:
         """The cells at these shares, from 0 to 1, of the observed area."""
         return self.cells[np.searchsorted(self._cumulative, shares * self.area)]
+
+    def extent(self) -> float:
+        """The greatest distance between two cells, from the outermost of a sample."""
+        positions = self.grid.positions[self.cells[:: 1 + self.cells.size // 5000]]
+        directions = np.random.default_rng(0).standard_normal((3, 64))
+        return float(pdist(positions[(positions @ directions).argmax(axis=0)]).max())
 
     def nearest(self, positions: Array, reach: float) -> Array:
         """The cell nearest to each position, or -1. One beyond ``reach`` need not be found."""

@@ -1,19 +1,22 @@
 """The intercept and the covariates' coefficients of a multiscale fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from xspde._types import Array
 from xspde.inference.linear_mean import Linear, Regression, Terms, summed
 from xspde.inference.parameters import Values
+from xspde.matern.local_kriging import conditioned
 from xspde.matern.multiscale.grid import Grid, Observed
 from xspde.matern.pools import Pool, group_by_mask
 from xspde.matern.stationary_covariance import Covariance
 from xspde.models.matern import Matern
-from xspde.priors import Normal
 
 # Covariates are regressed on this many cells spread over the domain, and the cell after each.
 _SPREAD_CELLS = 500
+_REWEIGHTINGS = 8
 
 
 def columns(pool: Pool, member: int) -> Array:
@@ -24,48 +27,64 @@ def columns(pool: Pool, member: int) -> Array:
     )
 
 
-def residual_squares(products: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean squares that the covariates leave, and their coefficients, for each pool.
+def slopes_of(products: Array, weights: Array) -> Array:
+    """The covariates' coefficients for each pool, by reweighted least squares on the contrasts.
 
     ``products`` are ``(pools, levels, columns, columns)``. Each level counts by its weight.
     """
-    squares, slopes = products[..., -1, -1], np.zeros((len(products), products.shape[-1] - 1))
-    for _ in range(8 if slopes.size else 0):
+    slopes = np.zeros((len(products), products.shape[-1] - 1))
+    for _ in range(_REWEIGHTINGS if slopes.size else 0):
+        squares = residual_squares(products, slopes)
         precisions = weights / np.maximum(squares, 1e-14 * squares[:, :1] + 1e-300)
         gram = (precisions[..., None, None] * products).sum(axis=1)
         slopes = (np.linalg.pinv(gram[:, :-1, :-1]) @ gram[:, :-1, -1:])[..., 0]
-        signs = np.column_stack([-slopes, np.ones(len(slopes))])
-        squares = np.einsum("pi,plij,pj->pl", signs, products, signs)
-    return squares, slopes
+    return slopes
 
 
-def slice_means(grid: Grid, pool: Pool, slopes: Array) -> Array:
-    """The area mean of the residuals of each slice that has any."""
-    means = []
-    for member in range(len(pool.values)):
-        residuals = (np.append(-slopes, 1.0) @ columns(pool, member))[grid.index]
-        seen = ~np.isnan(residuals)
-        if (area := grid.areas[seen].sum()) > 0:
-            means.append(grid.areas[seen] @ residuals[seen] / area)
-    return np.array(means)
+def residual_squares(products: Array, slopes: Array) -> Array:
+    """The mean squares that the covariates leave, of ``(pools, ..., columns, columns)``."""
+    signs = np.column_stack([-slopes, np.ones(len(slopes))])
+    return np.einsum("pi,p...ij,pj->p...", signs, products, signs)
 
 
-def coefficients(
-    grid: Grid, pool: Pool, values: Values, model: Matern, area_mean: float, variance: float
-) -> Linear:
-    """In the data's units. Without covariates the intercept is the ``area_mean``, of this
-    ``variance``. With them all come from generalised least squares on a sample of the cells."""
-    prior, (matrix, shift) = pool.mean.prior(model.intercept, "multiscale"), pool.mean.to_raw()
+class AreaMeans(NamedTuple):
+    """What the area means of the residuals of a pool's slices say of its intercept."""
+
+    mean: float
+    variance: float  # of that mean
+    shifts: float  # the variance of whole slices, as by a season, that the field does not explain
+
+    @classmethod
+    def of(cls, grid: Grid, pool: Pool, slopes: Array, by_chance: float, runs: int) -> "AreaMeans":
+        """The field gives one slice's mean the variance ``by_chance``. Successive slices may be
+        alike, but so many ``runs`` of them are taken to be independent."""
+        means = []
+        for member in range(len(pool.values)):
+            residuals = (np.append(-slopes, 1.0) @ columns(pool, member))[grid.index]
+            seen = ~np.isnan(residuals)
+            if (area := grid.areas[seen].sum()) > 0:
+                means.append(grid.areas[seen] @ residuals[seen] / area)
+        if len(means) == 1:
+            return cls(means[0], by_chance, 0.0)
+        of_runs = [run.mean() for run in np.array_split(np.array(means), min(runs, len(means)))]
+        variance = max(by_chance / len(means), float(np.var(of_runs, ddof=1)) / len(of_runs))
+        shifts = max(float(np.var(means, ddof=1)) - by_chance, 0.0)
+        return cls(float(np.mean(means)), variance, shifts)
+
+
+def coefficients(grid: Grid, pool: Pool, values: Values, model: Matern, means: AreaMeans) -> Linear:
+    """In the data's units. Without covariates the intercept is the area mean. With them, all come
+    from generalised least squares on a sample of the cells."""
+    matrix, shift = pool.mean.to_raw()
     if pool.mean.centres.size:
-        linear = Regression(_sample_terms(grid, pool, values), prior).linear(1.0)
-    elif not pool.mean.has_intercept:
-        linear = Linear(np.zeros(0), np.zeros((0, 0)))
+        linear = Regression(_sample_terms(grid, pool, values), None).linear(1.0)
     else:
-        if isinstance(stated := model.intercept, Normal):
-            gain = variance / (variance + stated.sd**2)
-            area_mean += gain * (stated.mean - pool.mean.offset - area_mean)
-            variance *= 1 - gain
-        linear = Linear(np.array([area_mean]), np.array([[variance]]))
+        count = int(pool.mean.has_intercept)
+        linear = Linear(np.full(count, means.mean), np.zeros((count, count)))
+    if pool.mean.has_intercept:
+        linear.covariance[0, 0] = max(linear.covariance[0, 0], means.variance)
+    if (prior := pool.mean.prior(model.intercept, "multiscale")) is not None:
+        linear = conditioned(linear, prior.row[None] / prior.sd, np.array([prior.mean / prior.sd]))
     return Linear(matrix @ linear.mean + shift, matrix @ linear.covariance @ matrix.T)
 
 

@@ -5,19 +5,25 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from xspde import priors
 from xspde._types import Array
 from xspde.inference.parameters import Stated, free_names, uniform_limits
 from xspde.matern.covariance import log_unit_variance
 from xspde.matern.multiscale.grid import Grid
-from xspde.matern.shared_factors.results import standard_normals
 from xspde.models.base import Prior
 from xspde.models.matern import LEAST_SMOOTHNESS, MOST_ANISOTROPY, MOST_SMOOTHNESS
 
+# The longest range that is tried. Over the domain, any longer one looks the same.
 MOST_DIAMETERS = 10.0
+# Below these shares of a cell and of the finest contrasts' RMS, a blur or a noise changes the
+# finest mean square by less than an octave can show. Their coordinates turn to logs there.
+BLUR_UNIT = NOISE_UNIT = 0.3
+# A step that promises less than the tolerance, in log likelihood, ends the search. Slopes come from
+# finite differences.
 _MOST_STEPS, _TOLERANCE, _DIFFERENCE = 300, 2e-4, 1e-4
+
+Expected = Callable[[Mapping[str, Array]], Array]
 
 
 class Axis(NamedTuple):
@@ -39,11 +45,11 @@ class Coordinates:
 
     def __init__(self, stated: Stated, grid: Grid, spreads: Array, finest: Array) -> None:
         self._stated, self._grid = stated, grid
-        units = {
+        units: dict[str, Any] = {
             "range": grid.diameter / 4,
             "sigma": spreads,
-            "blur": 0.3 * grid.spacing,
-            "noise_sd": 0.3 * np.sqrt(finest),
+            "blur": BLUR_UNIT * grid.spacing,
+            "noise_sd": NOISE_UNIT * np.sqrt(finest),
         }
         self._units = {
             name: np.broadcast_to(units.get(name, 1.0), spreads.shape) for name in stated
@@ -91,6 +97,9 @@ class Coordinates:
         is_flat = isinstance(prior, priors.Uniform)
         return low, high, start, (high - low) / math.sqrt(12) if is_flat else math.inf
 
+    def may_be_zero(self, name: str) -> bool:
+        return name in ("blur", "noise_sd") and self._stated.get(name, 0.0) is None
+
     def values(self, x: Array, pools: Array) -> dict[str, Array]:
         """Every parameter at ``(..., pools, axes)`` coordinates."""
         at = dict(zip(self.names, np.moveaxis(x, -1, 0), strict=True))
@@ -99,7 +108,7 @@ class Coordinates:
             unit = self._units[name][pools]
             if isinstance(stated, float):
                 values[name] = np.full(x.shape[:-1], stated)
-            elif name in ("blur", "noise_sd") and stated is None:
+            elif self.may_be_zero(name):
                 values[name] = unit * np.sqrt(np.expm1(at[name]))
             elif name in at:
                 values[name] = (
@@ -159,8 +168,16 @@ class Match(NamedTuple):
     converged: Array
 
 
+def log_slopes(
+    expected: Expected, coordinates: Coordinates, x: Array, pools: Array, here: Array
+) -> Array:
+    """``(pools, levels, axes)``, of the expected mean squares, which at ``x`` are ``here``."""
+    moved = expected(coordinates.values(x + _DIFFERENCE * np.eye(x.shape[1])[:, None], pools))
+    return np.moveaxis(np.log(moved / here), 0, -1) / _DIFFERENCE
+
+
 def search(
-    expected: Callable[[Mapping[str, Array]], Array],
+    expected: Expected,
     coordinates: Coordinates,
     squares: Array,
     weights: Array,
@@ -180,7 +197,7 @@ def search(
 
 
 def _descend(
-    expected: Callable[[Mapping[str, Array]], Array],
+    expected: Expected,
     coordinates: Coordinates,
     squares: Array,
     weights: Array,
@@ -192,7 +209,7 @@ def _descend(
     Each pool takes its own steps, and so does not depend on the others.
     """
     x, (count, size) = start.copy(), start.shape
-    everyone, identity, tolerance = np.arange(count), np.eye(size), _TOLERANCE
+    everyone, identity = np.arange(count), np.eye(size)
 
     def evaluate(at: Array, pools: Array) -> tuple[Array, Array]:
         ratios = squares[pools] / expected(coordinates.values(at, pools))
@@ -200,8 +217,7 @@ def _descend(
         return misfit + coordinates.penalties(at, pools).sum(axis=1), ratios
 
     def slopes_at(pools: Array) -> Array:
-        moved = expected(coordinates.values(x[pools] + _DIFFERENCE * identity[:, None], pools))
-        return np.moveaxis(np.log(moved * ratios[pools] / squares[pools]), 0, -1) / _DIFFERENCE
+        return log_slopes(expected, coordinates, x[pools], pools, squares[pools] / ratios[pools])
 
     cost, ratios = evaluate(x, everyone)
     if not size:
@@ -210,7 +226,7 @@ def _descend(
     before = np.full(count, np.inf)
     for number in range(_MOST_STEPS):
         if number % 10 == 0:  # a crawl along a flat valley changes nothing that the data can tell
-            active, before = active[(before - cost)[active] > 10 * tolerance], cost.copy()
+            active, before = active[(before - cost)[active] > 10 * _TOLERANCE], cost.copy()
         if not active.size:
             break
         here, own = x[active], slopes[active]
@@ -232,47 +248,5 @@ def _descend(
         if better.size:
             slopes[better] = slopes_at(better)
         damping[active] = np.where(is_better, damping[active] / 4, damping[active] * 8 + 0.1)
-        active = active[-(gradient * step).sum(axis=1) > tolerance]
+        active = active[-(gradient * step).sum(axis=1) > _TOLERANCE]
     return Match(x, slopes, ratios, np.isfinite(cost) & ~np.isin(everyone, active)), cost
-
-
-def sandwich(match: Match, weights: Array, scatter: Array, precision: Array) -> Array:
-    """The ``(pools, axes, axes)`` covariance of the coordinates.
-
-    ``scatter`` is that of the ratios under the model, and ``precision`` the priors'. Where the
-    ratios stray further than it allows, each level gets the further variance that explains them.
-    """
-    slopes, half = match.slopes, weights / 2
-    prior = np.eye(slopes.shape[2]) * precision[:, None]
-    gain = np.linalg.solve(slopes.mT @ (half[:, None] * slopes) + prior, slopes.mT * half)
-    left = np.eye(half.size) - slopes @ gain
-    # With its few degrees of freedom, the misfit is twice its mean about one time in ten.
-    by_chance = 2 * ((left @ scatter) * left).sum(axis=2) @ half
-    excess = (np.log(match.ratios) ** 2 @ half - by_chance) / ((left**2).sum(axis=2) @ half)
-    scatter = scatter + np.eye(half.size) * excess.clip(0)[:, None, None]
-    # Godambe's information, by way of a basis of the scores, since some may be all but zero.
-    basis = np.linalg.qr(half[:, None] * slopes)[0]
-    seen = basis.mT @ slopes
-    return np.linalg.inv(seen.mT @ np.linalg.solve(basis.mT @ scatter @ basis, seen) + prior)
-
-
-def draws_within(coordinates: Coordinates, centres: Array, covariance: Array) -> Array:
-    """``(draws, pools, axes)`` evenly spread normals, each axis cut to its limits in turn.
-
-    The noise and the blur come first: they are often at zero, which says much of the others.
-    """
-    order = np.argsort(
-        [name not in ("noise_sd", "blur") for name in coordinates.names], stable=True
-    )
-    root = np.linalg.cholesky(covariance[:, order][:, :, order])
-    uniforms = ndtr(standard_normals(order.size))
-    x = np.repeat(centres.T[order, :, None], uniforms.shape[1], axis=2)
-    for step, axis in enumerate(order):
-        sd = root[:, step, step, None]
-        low, high = (
-            ndtr((limit[:, axis, None] - x[step]) / sd)
-            for limit in (coordinates.low, coordinates.high)
-        )
-        normals = ndtri(low + (high - low) * uniforms[step]).clip(-6, 6)
-        x[step:] += root[:, step:, step].T[..., None] * normals
-    return x[np.argsort(order)].T.clip(coordinates.low, coordinates.high)
