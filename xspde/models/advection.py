@@ -93,8 +93,9 @@ class AdvectionDiffusion(Model):
         Whether each octave of wavenumbers counts alike in the fit. Otherwise the shortest waves,
         which are most of the modes and little of the variance, decide it.
     hindcast
-        Whether forecasts and their sds are corrected by hindcasts within the record, which shows
-        up slow change that the equation misses. With a local drift they always are.
+        Whether results at new times are checked against the record itself. Hindcasts correct the
+        forecasts and their sds. Between steps, held-out steps widen the sd, and the estimate is
+        kept from falling back to the mean. With a local drift all this is always done.
     """
 
     range: Parameter = None

@@ -146,6 +146,11 @@ def _matern_shape(squared: Array, range_: float, smoothness: float, blur: float 
     return np.exp(-np.minimum(exponent + blur**2 * squared, 200))
 
 
+def is_in_phase(times: Array, period: float) -> bool:
+    """Whether all ``times`` fall at one point of a cycle, which then looks like a fixed pattern."""
+    return bool(np.abs(np.exp(2j * np.pi * (times % period) / period).mean()) > 0.999)
+
+
 def map_density(modes: Modes, sd: float, range_: float, values: Mapping[str, float]) -> Array:
     """The spectral density of one of the mean's Matérn maps."""
     smoothness, blur = values["pattern_smoothness"], values.get("blur", 0.0)

@@ -11,6 +11,9 @@ from xspde._types import Array
 
 # Up to these lengths a matrix product beats the FFT, by whether their factors suit the FFT.
 _LONGEST_MATRIX = {True: 64, False: 256}
+# The first mode of each band, by wavenumber. The domain's mean has a band to itself, and each
+# other band spans a factor of about 3 in wavelength.
+BANDS = (0, 1, 8, 64, 512)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,11 @@ class Modes:
     @property
     def size(self) -> int:
         return self.kx.size
+
+    def bands(self) -> Array:
+        """Each mode's band of wavenumbers, numbered from the longest waves."""
+        edges = np.sort(self.squared)[[first for first in BANDS if first < self.size]]
+        return np.searchsorted(edges, self.squared, "right") - 1
 
     def take(self, index: Array | slice) -> "Modes":
         arrays = (self.kx, self.ky, self.squared, self.count, self.noise, self.travelling)

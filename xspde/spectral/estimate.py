@@ -12,6 +12,7 @@ from xspde.inference.linear_mean import COEFFICIENT_SD
 from xspde.inference.parameters import Scale, Stated, Values
 from xspde.inference.posterior import Posterior, posterior_around
 from xspde.spectral.advection import Setting, state_space_model
+from xspde.spectral.between import HARMLESS
 from xspde.spectral.grid import Grid, Pair
 from xspde.spectral.objective import Objective, Record
 from xspde.spectral.parameters import ShearedSpace, default_scales, unbounded
@@ -29,8 +30,6 @@ _FIRST_NEIGHBOURS, _FILL_NEIGHBOURS, _REUSES = 8, 20, 4
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
 # Steps on which a choice between forms of the model is made.
 _TRIAL_STEPS = 48
-# This share more of squared error adds 1% to the RMSE.
-_HARMLESS = 0.02
 # In log likelihood: about half the 95% point of chi-squared with one degree of freedom.
 _CLEAR_GAIN = 2.0
 
@@ -63,13 +62,14 @@ class Estimate:
         return self.parameters.values(self.mode.x)
 
     @property
-    def sags(self) -> bool:
-        """Whether between steps the mean falls towards zero by enough to matter."""
-        return self.objective.interpolation_bias(self.values) > _HARMLESS
+    def reverts_to_mean(self) -> bool:
+        return self.objective.reverts_to_mean(self.values)
 
 
 class Estimator:
     """Fits ``records`` of ``(time, y, x)``, whose every step has data."""
+
+    _trial: Estimate  # the last quick fit, on the first steps
 
     def __init__(self, records: Sequence[Record], problem: Problem) -> None:
         self.problem, self.setting = problem, problem.setting
@@ -203,14 +203,13 @@ def _orders(stated: Stated) -> list[Any]:
 def _better(fits: Sequence[Estimate]) -> Estimate:
     """Of one fit, or of a second-order and a first-order one.
 
-    Between steps, a first-order mode that is quickly forgotten sags to the mean. Real fields do
-    not, and the steps themselves cannot show it, so then the likelihood has no say.
+    The likelihood has no say if the first order reverts to the mean between steps.
     """
     second, first = fits[0], fits[-1]
-    if not first.mode.height - second.mode.height > _CLEAR_GAIN or first.sags:
+    if not first.mode.height - second.mode.height > _CLEAR_GAIN or first.reverts_to_mean:
         return second
     errors = [fit.objective.held_out_error(fit.values) for fit in (first, second)]
-    return first if errors[0] <= (1 + _HARMLESS) * errors[1] else second
+    return first if errors[0] <= (1 + HARMLESS) * errors[1] else second
 
 
 def first_steps(records: Sequence[Record]) -> list[Record]:

@@ -12,10 +12,9 @@ import numpy as np
 
 from xspde._types import Array
 from xspde.progress import advance
-from xspde.spectral.bases import Basis
+from xspde.spectral.bases import BANDS, Basis
 
-# The first mode of each band, by wavenumber. The domain's mean has a band to itself.
-_BANDS = (0, 1, 8, 64, 512)
+# Hindcasts at each lead. More would cost time, and overlap too much to add anything.
 _STARTS = 16
 
 
@@ -35,7 +34,7 @@ class Hindcasts:
         shares = np.array([np.interp(lead, self.leads, band) for band in self.shares.T])
         # Far beyond what was tried, the last field is forgotten.
         shares = 1 - (1 - shares) * min(self.span / lead, 1)
-        kept = self.basis.forward(change[None]) * shares[_bands(self.basis)]
+        kept = self.basis.forward(change[None]) * shares[self.basis.modes.bands()]
         return self.basis.inverse(kept)[0]
 
     def error(self, lead: float) -> float:
@@ -56,14 +55,14 @@ def hindcasts(
 
     ``values`` are the (time, y, x) data. None if there are too few steps to try any.
     """
-    bands, span = _bands(basis), float(np.ptp(times))
+    bands, span = basis.modes.bands(), float(np.ptp(times))
     rows: list[tuple[float, Array, float]] = []
     ahead, latest = 1, {}
     while 2 * ahead < times.size and not (rows and rows[-1][0] >= furthest):
         # The first steps give too poor a mean to stand for a forecast from the whole record.
         first, last = min(times.size // 4, times.size - 2 * ahead - 1), times.size - 1 - ahead
         starts = np.unique(np.linspace(first, last, _STARTS).round()).astype(int)
-        sums, count = np.zeros((3, len(_BANDS))), 0
+        sums, count = np.zeros((3, len(BANDS))), 0
         for start in starts.tolist():
             advance()
             if start not in latest:
@@ -72,7 +71,7 @@ def hindcasts(
             pair = np.array([forecast(start, times[start + ahead]), values[start + ahead]])
             model, true = basis.forward(np.where(seen, pair - latest[start], 0))
             for total, a, b in zip(sums, (model, model, true), (model, true, true), strict=True):
-                total += np.bincount(bands, (a * b.conj()).real * basis.modes.count, len(_BANDS))
+                total += np.bincount(bands, (a * b.conj()).real * basis.modes.count, len(BANDS))
             count += np.sum(seen * basis.weights)
         share = np.clip(sums[1] / (sums[0] + 1e-300), 0, 1)
         error = (sums[2] - 2 * share * sums[1] + share**2 * sums[0]).sum() / count - noise_sd**2
@@ -87,9 +86,3 @@ def hindcasts(
         return None
     leads, shares, errors = map(np.array, zip(*rows, strict=True))
     return Hindcasts(basis, leads, shares, np.maximum.accumulate(errors), span)
-
-
-def _bands(basis: Basis) -> Array:
-    squared = basis.modes.squared
-    edges = np.sort(squared)[[first for first in _BANDS if first < squared.size]]
-    return np.searchsorted(edges, squared, "right") - 1

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xspde._types import Array
+from xspde.spectral.between import lost_shares
 from xspde.spectral.gaps import CGOptions, Gaps
 from xspde.spectral.grid import Grid
 from xspde.spectral.moving_kalman import MovingKalman
@@ -14,10 +15,11 @@ from xspde.spectral.smoother import Smoother
 from xspde.spectral.state_space import StateSpaceModel
 from xspde.spectral.transport import Flow, cell_positions, interpolate
 
-# Steps cannot tell how fast a wave decays that is gone within one of them, and too fast a rate
-# makes the field sag to its mean between steps. So there, by order, a rate times the step is at
-# most that at which a lasting feature loses 2.5% halfway.
-_FASTEST = {1: 0.45, 2: 1.8}
+AT_REST = {"drift_x": 0.0, "drift_y": 0.0}
+# The pattern that is put back is at most the anomalies' amplitude times this over the number of
+# intervals. From the simulations of benchmarks/drift.py.
+_PUT_BACK = 4.0
+# Gaps are filled to a twentieth of their sd, from a start that is already the fill at rest.
 _FOR_GAPS, _FOR_FILTER, _FILTER_LAG = CGOptions(0.05, 25), CGOptions(0.05, 8), 2
 
 
@@ -53,14 +55,34 @@ class LocalDrift:
     @cached_property
     def _denoised(self) -> Array:
         """The anomalies after Wiener's filter, which takes each step on its own."""
+        return self.anomalies * self._signal_share
+
+    @cached_property
+    def _signal_share(self) -> Array:
         process = replace(self.model, mean=()).process(self.basis.modes, self.times[:1], np.ones(1))
         signal = process.table[0, 2]
-        return self.anomalies * (signal / (signal + process.noise))
+        return signal / (signal + process.noise)
+
+    def _features(self) -> Array:
+        """The (time, mode) coefficients whose motion is estimated.
+
+        In a short record the fixed pattern takes up what moves slowly. What is left then changes
+        sign within a few steps, which looks like fast motion. So part of the pattern is put back.
+        """
+        if self.causal or not self.model.mean or self.model.mean[0].period is not None:
+            return self._denoised
+        pattern, bands = self._maps[0, 0] * self._signal_share, self.basis.modes.bands()
+        moving, fixed = (
+            np.sqrt(np.bincount(bands, np.mean(np.abs(part) ** 2, axis=0)))
+            for part in (self._denoised, pattern[None])
+        )
+        share = _PUT_BACK / max(self.times.size - 1, 1) * moving / (fixed + 1e-300)
+        return self._denoised + pattern * np.minimum(share, 1)[bands]
 
     @cached_property
     def flow(self) -> Flow:
         """If ``causal``, that which follows each step is estimated from the steps up to it."""
-        arguments = self.grid, self.basis, self.times, self._denoised, self._observed
+        arguments = self.grid, self.basis, self.times, self._features(), self._observed
         flow = estimate_flow(*arguments, self.causal)
         if not self.causal:
             return flow
@@ -70,12 +92,16 @@ class LocalDrift:
         """The (time, y, x) field at any ``times``."""
         out = np.zeros((times.size, *self.grid.shape))
         before = np.searchsorted(self.times, times, "right") - 1
+        is_between = (times > self.times[0]) & (times < self.times[-1]) & (not self.causal)
+        between = np.setdiff1d(times[is_between], self.times)
+        lost = lost_shares(self.model, self.basis.modes, self.times, between)
         for field, step, time in zip(out, before, times, strict=True):
             if step >= 0 and time == self.times[step]:
                 field[:] = self.basis.inverse(self._states[step, :1])[0] + self._fixed(step, time)
             elif not self.causal and 0 <= step < self.times.size - 1:
-                kalman, states = self._interpolator
-                field[:] = kalman.between(states, step, time) + self._fixed(step, time)
+                own = lost[np.searchsorted(between, time)]
+                field[:] = self.kalman.between(self._states, step, time, own)
+                field += self._fixed(step, time)
             elif step >= 0 or not self.causal:
                 field[:] = self.forecast(max(step, 0), time)
         return out
@@ -129,15 +155,6 @@ class LocalDrift:
                 gaps.improve(fields, _FOR_GAPS)
             data = self.basis.forward(fields)
         return self.kalman.states(data, self.causal)
-
-    @cached_property
-    def _interpolator(self) -> tuple[MovingKalman, Array]:
-        """It passes through the field at the steps."""
-        fastest = _FASTEST[self.model.symbol.order] / np.median(np.diff(self.times))
-        kalman = MovingKalman(
-            self.basis, replace(self.model, noise_sd=0.0), self.flow, fastest=fastest
-        )
-        return kalman, kalman.states(self._states[:, 0], causal=False)
 
     def _fixed(self, step: int, time: float) -> Array:
         maps = self._maps[step if self.causal else 0]

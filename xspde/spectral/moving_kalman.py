@@ -18,23 +18,18 @@ from xspde.spectral.transport import Flow, cell_positions, interpolate, interpol
 class MovingKalman:
     """For a ``model`` without drift or mean, and data at each of the flow's times.
 
-    Data are (time, mode) and a state is (entry, mode), as in `Kalman`. No mode decays at a rate
-    above ``fastest``. What flows in across an edge is taken to be like the edge.
+    Data are (time, mode) and a state is (entry, mode), as in `Kalman`. What flows in across an
+    edge is taken to be like the edge.
     """
 
     def __init__(
-        self,
-        basis: Basis,
-        model: StateSpaceModel,
-        flow: Flow,
-        exact_start: bool = False,
-        fastest: float = np.inf,
+        self, basis: Basis, model: StateSpaceModel, flow: Flow, exact_start: bool = False
     ) -> None:
         self.basis, self.flow, times = basis, flow, flow.times
         seen = np.ones(times.size, bool)
         self.process = replace(model, mean=()).process(basis.modes, times, seen, exact_start)
         self._order = model.symbol.order
-        self._rate = np.clip(model.symbol.rate(basis.modes, times[0]).real, 1e-300, fastest)
+        self._rate = np.maximum(model.symbol.rate(basis.modes, times[0]).real, 1e-300)
         self._cells = cell_positions(flow.grid)
         self._matrices: dict[float, tuple[Array, Array]] = {}
         self._lengths = np.diff(times, prepend=-np.inf)
@@ -89,14 +84,19 @@ class MovingKalman:
             states[t - 1] += change
         return states
 
-    def between(self, states: Array, before: int, time: float) -> Array:
-        """The (y, x) field at a ``time`` in the interval that follows the step ``before``."""
+    def between(self, states: Array, before: int, time: float, lost: Array | float = 0.0) -> Array:
+        """The (y, x) field at a ``time`` in the interval that follows the step ``before``.
+
+        Each mode's ``lost`` share of a straight line along the paths is added to it.
+        """
         times = self.flow.times
         since, until = time - times[before], times[before + 1] - time
         (first, added), (second, _) = self._step(since), self._step(until)
         whole, total = self._step(self._lengths[before + 1])
         late = _product(_product(added[:1], second.swapaxes(0, 1)), _inverse(total))
         early = first[:1] - _product(late, whole)
+        early[0, 0] += lost * until / (since + until)
+        late[0, 0] += lost * since / (since + until)
         sides = (early, states[before], -since), (late, states[before + 1], until)
         return np.add(*(self._moved(_apply(w, state), before, lag) for w, state, lag in sides))
 

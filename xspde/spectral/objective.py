@@ -14,11 +14,11 @@ from xspde._types import Array
 from xspde.progress import advance
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Modes
+from xspde.spectral.between import reverts_to_mean
 from xspde.spectral.grid import Pair
 from xspde.spectral.kalman import Kalman
 from xspde.spectral.likelihood import in_blocks, log_likelihood
 from xspde.spectral.parameters import ShearedSpace
-from xspde.spectral.process import stationary_variance
 from xspde.spectral.state_space import StateSpaceModel
 from xspde.spectral.taper import Taper
 
@@ -128,17 +128,9 @@ class Objective:
                 )
         return total
 
-    def interpolation_bias(self, values: Mapping[str, float]) -> float:
-        """Halfway between two steps: the square of how far the mean sags from a straight line
-        towards zero, over the variance about that mean."""
-        symbol = self.state_space(values).symbol
-        rate = symbol.rate(self.modes, self.records[0].times[0])
-        variance = stationary_variance(rate, symbol.forcing(self.modes)) * self._stands_for
-        z = np.minimum(rate.real * self.setting.step, 100) * np.array([[0.5], [1]])
-        half, whole = (1 + (symbol.order - 1) * z) * np.exp(-z)
-        kept = 2 * half / (1 + whole)
-        left = variance @ (1 - kept * half)
-        return float(variance @ np.maximum(1 - kept, 0) ** 2 / max(left, 1e-300))
+    def reverts_to_mean(self, values: Mapping[str, float]) -> bool:
+        symbol, time = self.state_space(values).symbol, self.records[0].times[0]
+        return reverts_to_mean(symbol, self.modes, self._stands_for, time, self.setting.step)
 
     def held_out_error(self, values: Mapping[str, float]) -> float:
         """The summed squared error when every other step is predicted from the rest."""

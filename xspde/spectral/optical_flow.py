@@ -20,9 +20,11 @@ _NODE_CELLS, _MOST_NODES = 3.0, 64
 # The widest blur, as a share of the domain: it leaves about one wave across it.
 _WIDEST_BLUR = 1 / 8
 # The sds of the pools in time, in steps: a lasting flow, a spell of weather, and the nearest steps.
-# Each has a factor on the share of its correction that other steps bear out. Earlier corrections
-# were fitted to those steps too, which makes the share too low, most of all in the widest pool.
-_DURATIONS = {100.0: 5.0, 6.0: 1.0, 1.5: 1.0}
+# These and the constants below are from the simulations of benchmarks/drift.py.
+_DURATIONS = (100.0, 6.0, 1.5)
+# A factor on the share of the lasting flow's correction that other steps bear out. Earlier
+# corrections were fitted to those steps too, which makes that share too low.
+_LASTING_TRUST = 5.0
 # Where features are fainter than this share of the usual, corrections fade out.
 _FAINT = 0.1
 # At each blur the regression is repeated while it explains this share of the misfit.
@@ -66,22 +68,23 @@ def _regression(
 
     def layers(step: int) -> Array:
         seen = [] if is_whole else [observed[step]]
-        return np.stack([images[step], *np.gradient(images[step], *grid.spacing), *seen])
+        return np.stack([*np.gradient(images[step], *grid.spacing), *seen])
 
     sums, later = [], layers(0)
     for j, length in enumerate(np.diff(flow.times)):
         advance()
         earlier, later = later, layers(j + 1)
         origins, ends = (flow.follow(j, cells, sign * length / 2) for sign in (-1, 1))
-        # Linear interpolation will do, since it blurs both alike.
-        a, b = (
-            interpolate(earlier, origins, grid, linear=True),
-            interpolate(later, ends, grid, linear=True),
-        )
+        a = interpolate(earlier, origins, grid, linear=True)
+        b = interpolate(later, ends, grid, linear=True)
         used = is_inside(origins, grid) & is_inside(ends, grid)
         if not is_whole:
-            used &= np.minimum(a[3], b[3]) > 0.5
-        (gy, gx), misfit = (a[1:3] + b[1:3]) * (used * (length / 2)), (a[0] - b[0]) * used
+            used &= np.minimum(a[2], b[2]) > 0.5
+        gy, gx = (a[:2] + b[:2]) * (used * (length / 2))
+        # Linear interpolation would move short waves too little, and so overstate a slow drift.
+        misfit = interpolate(images[j : j + 1], origins, grid)[0]
+        misfit -= interpolate(images[j + 1 : j + 2], ends, grid)[0]
+        misfit *= used
         terms = np.array([gy * gy, gy * gx, gx * gx, gy * misfit, gx * misfit, misfit**2, used])
         sums.append(_weighted(terms, *shares))
     return np.array(sums)
@@ -135,7 +138,8 @@ class _Pools:
             bells = self._bells(width)
             pooled = _weighted(equations, *bells)
             pooled[[0, 2]] += faint * np.outer(*(bell.sum(1) for bell in bells))
-            for others, factor in zip(self._others, _DURATIONS.values(), strict=True):
+            for number, others in enumerate(self._others):
+                factor = _LASTING_TRUST if number == 0 else 1.0
                 shared = (others @ pooled.reshape(5, len(y), -1)).reshape(pooled.shape)
                 dy, dx = _solved(shared)
                 gain = self._total(dy * y + dx * x)

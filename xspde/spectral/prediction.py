@@ -10,13 +10,14 @@ import numpy as np
 from xspde._types import Array
 from xspde.inference.parameters import Values
 from xspde.spectral.advection import Setting, state_space_model
+from xspde.spectral.between import interpolated, lost_shares
 from xspde.spectral.hindcast import hindcasts
-from xspde.spectral.local_drift import LocalDrift
+from xspde.spectral.local_drift import AT_REST, LocalDrift
 from xspde.spectral.smoother import Smoother
 from xspde.spectral.state_space import MeanTerm
 from xspde.spectral.transport import cell_positions
 
-# A fit with a local drift holds the factor by which held-out steps widen the sd between steps.
+# A fit that is checked on held-out steps holds the factor by which they widen the sd between steps.
 WIDENING = "sd_widening"
 
 
@@ -45,7 +46,7 @@ class Prediction:
         observed = ~np.isnan(residual)
         self._is_local = bool(values.get("local_drift")) and observed.any()
         if values.get("local_drift"):  # the fit holds the mean of the drift
-            values = values | {"drift_x": 0.0, "drift_y": 0.0}
+            values = values | AT_REST
         self.model = state_space_model(values, setting)
         basis = setting.grid.padded_basis(self.model.symbol, record_times, beyond)
         self.smoother = Smoother(basis, self.model, times, observed, **self._options)
@@ -53,11 +54,9 @@ class Prediction:
         first, last = self._seen[[0, -1]] if self._seen.size else (0, times.size)
         is_outside = (wanted > last) | ((wanted < first) & (not causal))
         is_between = (wanted > first) & (wanted < last) & ~self.smoother.seen[wanted]
-        self._is_straight, self._widening = (
-            bool(values.get("linear_in_time")),
-            values.get(WIDENING, 1),
-        )
-        is_changed = not causal and (self._is_straight or self._widening > 1)
+        self._widening = values.get(WIDENING, 1)
+        self._is_straight = bool(values.get("linear_in_time"))
+        is_changed = not causal and (self._is_straight or WIDENING in values)
         self._between = wanted[is_between & is_changed]
         self._forecasts = wanted[is_outside & (setting.hindcast or self._is_local)]
 
@@ -109,13 +108,23 @@ class Prediction:
         if (steps := self._between).size:
             bridged = own[steps] - interpolated(own[seen], times[seen], times[steps])
             variance[steps] += (self._widening**2 - 1) * np.maximum(bridged, 0)
-            if self._is_straight:
-                line = interpolated(mean[seen], times[seen], times[steps])
-                variance[steps] += (line - mean[steps]) ** 2
-                mean[steps] = line
+            if self._is_straight or not self._is_local:
+                change = self._towards_line(mean)
+                variance[steps] += change**2
+                mean[steps] += change
         if self._forecasts.size:
             self._correct_forecasts(mean, variance)
         return mean[self._wanted], variance[self._wanted], own[self._wanted]
+
+    def _towards_line(self, mean: Array) -> Array:
+        """What to add to the ``mean`` between steps: all the way, or what reverts too soon."""
+        seen, steps, times = self._seen, self._between, self._times
+        if self._is_straight:
+            return interpolated(mean[seen], times[seen], times[steps]) - mean[steps]
+        moving = mean[seen] - self.smoother.pattern_and_cycles(self._residual)[seen]
+        basis, line = self._grid.basis(), interpolated(moving, times[seen], times[steps])
+        lost = lost_shares(self.model, basis.modes, times[seen], times[steps])
+        return basis.inverse(basis.forward(line) * lost)
 
     def _correct_forecasts(self, mean: Array, variance: Array) -> None:
         """Times before the record are corrected alike, since the model is the same backwards."""
@@ -142,10 +151,3 @@ class Prediction:
         past = Smoother(basis, model, times, np.ones(filled.shape, bool), causal=True)
         states = past.states(basis.forward(filled))
         return lambda step, time: self.smoother.crop(past.forecast(states[step], step, time))[0]
-
-
-def interpolated(values: Array, times: Array, wanted: Array) -> Array:
-    """(time, y, x) ``values``, straight between ``times`` and constant beyond them."""
-    position = np.interp(wanted, times, np.arange(times.size))
-    before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
-    return values[before] + (position - before)[:, None, None] * (values[after] - values[before])

@@ -139,6 +139,12 @@ class Smoother:
                 states[first, :, block] = state
         return states
 
+    def pattern_and_cycles(self, values: Array) -> Array:
+        """The part of the smoothed `mean` that does not move."""
+        state = self.states(self.basis.forward(self.completed(values)))[0]
+        maps = self.crop(self.basis.inverse(state[self.model.symbol.order :]))
+        return np.tensordot(self.model.design(self.times), maps, 1)
+
     def forecast(self, state: Array, step: int, time: float) -> Array:
         """The (1, y, x) field on the basis's grid at a later ``time``, from one of `states`."""
         symbol, times = self.model.symbol, np.array([self.times[step], time])

@@ -12,7 +12,9 @@ import xarray as xr
 
 from xspde._types import Array
 from xspde.execution import graphs
+from xspde.execution.report import StatusReport
 from xspde.execution.seeds import slice_keys
+from xspde.families.base import Target, Task
 from xspde.families.spectral.base import SpectralFamily
 from xspde.families.spectral.jobs import Simulation
 from xspde.labels.fit_format import FIELD_UNITS, Recipe
@@ -22,8 +24,9 @@ from xspde.labels.time import find_time
 from xspde.limits import require_memory
 from xspde.models.advection import CHOICES, VARYING, AdvectionDiffusion, Schedule
 from xspde.models.base import ParameterInfo
-from xspde.spectral.advection import DAY, Setting
+from xspde.spectral.advection import DAY, Setting, is_in_phase
 from xspde.spectral.estimate import without_padding
+from xspde.spectral.held_out import SHORT_RECORD
 from xspde.spectral.prediction import WIDENING
 from xspde.status import warn
 
@@ -52,6 +55,7 @@ class AdvectionFamily(SpectralFamily):
         if "automatic" not in self.recipe.options:
             return self.model
         span, step, in_seconds = np.ptp(self.times), self.step, self.time.in_seconds
+        # A cycle needs three steps in a period, and a repeat to tell it from the weather.
         daily = in_seconds and step <= DAY / 3 and span >= 2 * DAY
         annual = in_seconds and not daily and step <= self.year / 3 and span >= 1.5 * self.year
         return AdvectionDiffusion(
@@ -126,7 +130,10 @@ class AdvectionFamily(SpectralFamily):
         if stated["diffusion"] == 0:
             stated |= {k: self.neutral[k] for k in ("aspect", "tilt") if stated[k] is None}
         _check_cycles(model, self)
-        return stated if model.local_drift is False else stated | {WIDENING: 1.0}
+        is_checked = (
+            model.hindcast or model.local_drift is not False or model.linear_in_time is None
+        )
+        return stated | {WIDENING: 1.0} if is_checked else stated
 
     def undeclared(self, name: str) -> ParameterInfo:
         return ParameterInfo("factor by which held-out steps widen the sd between steps")
@@ -135,6 +142,22 @@ class AdvectionFamily(SpectralFamily):
         for name in ("aspect", "tilt") if self.model.diffusion == 0 else ():
             if self.stated[name] != self.neutral[name]:
                 warn(f"{name}= shapes the diffusion, so with diffusion=0 it has no effect.")
+
+    def map_condition(
+        self,
+        data: xr.Dataset,
+        fits: Sequence[xr.Dataset],
+        target: Target,
+        task: Task,
+        report: StatusReport,
+    ) -> list[xr.Variable]:
+        is_local = self.model.local_drift is not False
+        if task.verb == "drift" and is_local and self.times.size < SHORT_RECORD:
+            warn(
+                f"{self.times.size} steps are too few to tell what moves from what stays in place, "
+                f"so a local drift may be off by a factor of 2 or more. Use {SHORT_RECORD} or more."
+            )
+        return super().map_condition(data, fits, target, task, report)
 
     def parameters(self, field_units: str = FIELD_UNITS) -> dict[str, ParameterInfo]:
         found = super().parameters(field_units)
@@ -207,8 +230,7 @@ def _check_cycles(model: AdvectionDiffusion, family: SpectralFamily) -> None:
                 f"{name}= needs dates or a time with units, and {family.time.name!r} holds bare "
                 "numbers. Set its 'units' attribute, such as 'hours'."
             )
-        phase = np.exp(2j * np.pi * (family.times % period) / period)
-        if not isinstance(getattr(model, name), float) and np.abs(phase.mean()) > 0.999:
+        if not isinstance(getattr(model, name), float) and is_in_phase(family.times, period):
             raise ValueError(
                 f"All steps fall at the same point of that cycle, so {name} cannot be estimated. "
                 "Leave it out."

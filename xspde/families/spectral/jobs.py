@@ -15,10 +15,11 @@ from xspde.inference.screening import final_status, screen, worst_flaw
 from xspde.inference.summaries import MEDIAN
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Basis
+from xspde.spectral.between import interpolated
 from xspde.spectral.draws import draw_field, subgrid_noise
 from xspde.spectral.estimate import Problem
 from xspde.spectral.objective import Record
-from xspde.spectral.prediction import Prediction, interpolated
+from xspde.spectral.prediction import Prediction
 from xspde.spectral.screening import constant_of, levels_of, usable
 from xspde.spectral.selection import fit_records
 from xspde.spectral.smoother import Smoother
@@ -104,8 +105,7 @@ class FitJob:
             return Posterior.exact(status, zeros | {"intercept": constant})
         if status != Status.OK:
             return Posterior(status)
-        if (steps := np.concatenate([np.diff(record.times) for record in records])).size:
-            problem = replace(problem, setting=replace(problem.setting, step=np.median(steps)))
+        problem = replace(problem, setting=_with_usual_step(problem.setting, records))
         try:
             return fit_records(records, problem, self.parts is not None)
         except (np.linalg.LinAlgError, FloatingPointError, OverflowError, ZeroDivisionError):
@@ -176,7 +176,7 @@ class WindowJob:
         elif isinstance(trend, np.ndarray):
             trend = interpolated(trend, record.times, window.times)
         prediction = Prediction(
-            *(values, self.setting, times, residual, wanted),
+            *(values, _with_usual_step(self.setting, [record]), times, residual, wanted),
             record_times=self.reader.times,
             beyond=self.beyond,
             causal=self.verb == "filter",
@@ -234,6 +234,14 @@ class WindowJob:
         if setting.grid.latitudes is not None:
             x = x * np.cos(np.radians(setting.grid.latitudes))[:, None]
         return np.array(np.broadcast_arrays(y, x))
+
+
+def _with_usual_step(setting: Setting, records: Sequence[Record]) -> Setting:
+    """Steps without data do not count, so that they and ``times=`` give the same result."""
+    steps = np.concatenate(
+        [np.diff(r.times[~np.isnan(r.values).all(axis=(1, 2))]) for r in records]
+    )
+    return replace(setting, step=float(np.median(steps))) if steps.size else setting
 
 
 def _evident(record: Record, times: Array) -> Array:
