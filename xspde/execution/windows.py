@@ -8,7 +8,9 @@ from xspde._types import Array
 
 # Cells times steps in a window: the aim, and the most to which it grows to hold enough steps.
 _WINDOW_VALUES, _MOST_WINDOW_VALUES = 1_400_000, 2**23
+# Steps in a window. Hourly, they are one day, six (for margins of a whole daily cycle) and twenty.
 _SHORTEST, _ENOUGH, _LONGEST = 24, 144, 480
+# A fit reads about one window's values, in up to three runs of at least three such days.
 _FIT_VALUES, _FIT_STEPS, _FIT_WINDOWS = 1_400_000, (24, 576), 3
 
 

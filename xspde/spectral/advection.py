@@ -17,10 +17,11 @@ from xspde.spectral.process import Symbol, stationary_variance
 from xspde.spectral.state_space import MeanTerm, StateSpaceModel
 
 DAY = 86400.0
-# The share of a cycle's variance in each of its harmonics.
+# The share of a cycle's variance in each of its harmonics, if amplitudes fall as 1 / n.
 _HARMONICS = (0.8, 0.2)
 # The least noise, as a share of the field's sd. It keeps exact data within double precision.
 NOISE_FLOOR = 1e-5
+# The quadrature of a spectrum: its step in log k², and the degrees that are summed on the sphere.
 _LOG_STEP = 0.4
 _DEGREES = np.arange(256.0)
 
@@ -170,7 +171,7 @@ def state_space_model(
     sds = [sigma, *(values.get(name, 0.0) for name in ("pattern_sd", "daily_sd", "annual_sd"))]
     noise_sd = math.hypot(values["noise_sd"], NOISE_FLOOR * (unit or max(sds)))
     unit = unit or 1.0
-    mean = []
+    mean = []  # A second harmonic needs more than two steps in its period.
     if values.get("pattern_sd"):
         sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
         mean.append(MeanTerm(partial(map_density, sd=sd, range_=range_, values=values)))

@@ -21,14 +21,15 @@ from xspde.spectral.start import starting_values
 from xspde.spectral.vecchia import VecchiaPreconditioner
 from xspde.status import Status
 
-# Modes times steps in one evaluation of the likelihood.
+# Modes times steps in one evaluation of the likelihood. Intervals allow for what is left out.
 _BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
 # A fill is rough, so a light preconditioner serves, and for several rounds. The first is roughest.
 _FIRST_NEIGHBOURS, _FILL_NEIGHBOURS, _REUSES = 8, 20, 4
+# Each round keeps the missing share of the first fill's bias. They go on until this much is left.
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
-# Steps on which a choice between forms of the model is made.
+# Steps on which a choice between forms of the model is made. More would only cost time.
 _TRIAL_STEPS = 48
 # In log likelihood: about half the 95% point of chi-squared with one degree of freedom.
 _CLEAR_GAIN = 2.0
@@ -280,11 +281,11 @@ class Filler:
         model, trend = state_space_model(values, setting), record.trend(values)
         basis = setting.grid.padded_basis(model.symbol, record.times[:1])
         # A preconditioner costs more than a solve, and serves while the parameters change little.
-        is_fresh = basis.shape == self._shape and self._uses % _REUSES != 0
+        is_reused = basis.shape == self._shape and self._uses % _REUSES != 0
         smoother = Smoother(
             *(basis, model, record.times, observed),
             exact_start=record.exact_start,
-            preconditioner=self._preconditioner if is_fresh else None,
+            preconditioner=self._preconditioner if is_reused else None,
             neighbours=_FIRST_NEIGHBOURS if self._key is None else _FILL_NEIGHBOURS,
         )
         self._preconditioner, self._shape = smoother.preconditioner, basis.shape

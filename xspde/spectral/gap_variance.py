@@ -13,7 +13,9 @@ from xspde._types import Array
 from xspde.spectral.bases import Basis
 from xspde.spectral.kalman import Kalman
 
+# Random features of the regression, and about a thousand cells to fit each by.
 _UNITS, _TRAINING_CELLS, _BATCH = 64, 60_000, 2**14
+# The sds, in cells, over which the missing share is measured: from a neighbour to a large hole.
 _WIDTHS = (0.8, 2.0, 5.0, 12.0)
 
 
@@ -71,7 +73,8 @@ def pooled(smoother: _Smoother, base: Array, squares: Array, draws: int) -> Arra
     for group in (np.flatnonzero(inside), np.flatnonzero(~inside)):
         if group.size:
             fitted[group] = _regress(features, total, group)
-            # What the regression misses beyond the simulation's own scatter is taken per cell.
+            # What the regression misses beyond the simulation's own scatter, with a margin of a
+            # fifth for the error in that, is taken per cell.
             share = np.clip(1 - base.ravel()[group] / fitted[group], 0, 1)
             scatter = 2 / draws * np.mean(share**2)
             misfit = np.mean(np.minimum(total[group] / fitted[group] - 1, 5) ** 2)

@@ -12,8 +12,10 @@ from xspde.spectral.sphere import Harmonics
 
 Pair = tuple[bool, bool]
 
-# Widths of the unobserved padding of a region, in lengths of its side.
+# Widths of the unobserved padding of a region, in lengths of its side. Half a side keeps the
+# edges apart, and the upper limits bound the cost.
 _LEAST_PADDING, _MOST_PADDING, _MOST_FORECAST_PADDING = 0.5, 1.5, 3.0
+# After so many decay times, 5% of a wave is left.
 _DECAYS = 3.0
 
 

@@ -10,6 +10,7 @@ from xspde._types import Array
 from xspde.inference.parameters import Values
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.between import interpolated
+from xspde.spectral.estimate import first_steps
 from xspde.spectral.grid import Grid
 from xspde.spectral.local_drift import AT_REST, LocalDrift
 from xspde.spectral.objective import Record
@@ -22,7 +23,7 @@ _STRIDE, _ENOUGH_HELD_OUT = 4, 4
 # level that is strict, because a user's record may be cut into hundreds of such runs. With more,
 # a gain of one standard error decides.
 SHORT_RECORD, _STRICT, _LIKELY = 16, 0.001, 0.16
-# The side, in cells, of the part of a large grid on which a choice is made.
+# The side, in cells, of the part of a large grid on which a choice is made, to bound its cost.
 _TRIAL_SIDE = 160
 
 
@@ -47,7 +48,8 @@ class HeldOut:
         self._held: list[tuple[Array, Array]] = []  # each fold's times, and which are held out
         self._drifts: list[tuple[LocalDrift, Array]] = []  # and its drift, with the held-out data
         rows: list[Array] = []
-        for first, (record, given) in product((2, 1, 3), zip(complete, records, strict=True)):
+        pairs = zip(first_steps(complete), first_steps(records), strict=True)
+        for first, (record, given) in product((2, 1, 3), pairs):
             times, observed = record.times, ~np.isnan(given.values[part])
             is_held = (np.arange(times.size) % _STRIDE == first) & observed.any(axis=(1, 2))
             is_held[-1] = False

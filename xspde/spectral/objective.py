@@ -22,8 +22,10 @@ from xspde.spectral.parameters import ShearedSpace
 from xspde.spectral.state_space import StateSpaceModel
 from xspde.spectral.taper import Taper
 
+# Three of the likelihood's blocks, with room for rounding.
 _FEWEST_MODES = 190
 # Under balanced weights, this many of the longest waves count alike, and then each octave does.
+# In the simulations of benchmarks/drift.py, half or twice as many serve as well.
 _LONG_WAVES = 10.0
 
 

@@ -4,6 +4,8 @@ Two steps are carried to the time between them, and what still differs is regres
 gradient. Long waves come first, so that a short one is never matched to its neighbour. At each
 wavelength the regression is pooled over ever smaller neighbourhoods, and each correction is kept
 only as far as it also holds in steps that it was not made from. So no smoothness need be chosen.
+
+The simulations of benchmarks/drift.py bear out the constants, and show how little they matter.
 """
 
 import numpy as np
@@ -20,11 +22,7 @@ _NODE_CELLS, _MOST_NODES = 3.0, 64
 # The widest blur, as a share of the domain: it leaves about one wave across it.
 _WIDEST_BLUR = 1 / 8
 # The sds of the pools in time, in steps: a lasting flow, a spell of weather, and the nearest steps.
-# These and the constants below are from the simulations of benchmarks/drift.py.
 _DURATIONS = (100.0, 6.0, 1.5)
-# A factor on the share of the lasting flow's correction that other steps bear out. Earlier
-# corrections were fitted to those steps too, which makes that share too low.
-_LASTING_TRUST = 5.0
 # Where features are fainter than this share of the usual, corrections fade out.
 _FAINT = 0.1
 # At each blur the regression is repeated while it explains this share of the misfit.
@@ -138,13 +136,12 @@ class _Pools:
             bells = self._bells(width)
             pooled = _weighted(equations, *bells)
             pooled[[0, 2]] += faint * np.outer(*(bell.sum(1) for bell in bells))
-            for number, others in enumerate(self._others):
-                factor = _LASTING_TRUST if number == 0 else 1.0
+            for others in self._others:
                 shared = (others @ pooled.reshape(5, len(y), -1)).reshape(pooled.shape)
                 dy, dx = _solved(shared)
                 gain = self._total(dy * y + dx * x)
                 cost = self._total(dy * (dy * yy + 2 * dx * yx) + dx * dx * xx)
-                trust = np.clip(factor * gain / (cost + _TINY), 0, 1)
+                trust = np.clip(gain / (cost + _TINY), 0, 1)
                 dy, dx = step = trust * np.clip(_solved(shared + pooled), -limit, limit)
                 change += step
                 y -= yy * dy + yx * dx

@@ -9,8 +9,8 @@ from xspde._types import Array
 from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
 from xspde.spectral.advection import AdvectionSymbol, Setting, map_density
 
-_FURTHEST = 25.0
-_REFERENCE_WAVENUMBER = 0.5  # radians per cell
+_FURTHEST = 25.0  # in the logarithm
+_REFERENCE_WAVENUMBER = 0.5  # radians per cell; it shapes the search and not its result
 
 
 def unbounded(centre: float, width: float, unit: float) -> Scale:

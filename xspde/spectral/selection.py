@@ -13,7 +13,7 @@ from xspde.models.advection import CHOICES
 from xspde.models.base import fixed
 from xspde.priors import Uniform
 from xspde.spectral.advection import DAY, Setting, is_in_phase, state_space_model
-from xspde.spectral.estimate import Estimator, Problem, first_steps, without_padding
+from xspde.spectral.estimate import Estimator, Problem, without_padding
 from xspde.spectral.held_out import HeldOut
 from xspde.spectral.local_drift import AT_REST, LocalDrift
 from xspde.spectral.objective import Record
@@ -24,6 +24,7 @@ from xspde.status import Status
 _MOVING = ("range", "sigma", "smoothness", "damping", "diffusion", "aspect", "order", "noise_sd")
 # Steps are aligned in runs over which the drift moves by about this share of the domain, so that
 # few paths leave it. Longer runs than the last would add little, and make the paths less sure.
+# In the simulations of benchmarks/drift.py the share hardly matters.
 _RUN_TRAVEL, _SHORTEST_RUN, _LONGEST_RUN = 0.1, 3, 12
 
 
@@ -47,20 +48,18 @@ def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool
     if not is_checked:
         return _with_choices(estimator.posterior(found, has_intervals), local, linear, 1.0)
 
-    given, complete = first_steps(records), first_steps(found.objective.records)
-    trial = HeldOut(complete, given, found.values, setting, local != 0)
+    trial = HeldOut(found.objective.records, records, found.values, setting, local != 0)
     if local is None:
         local, order = trial.prefers_local(found.reverts_to_mean), stated["order"]
         if not local and (order == 1 or (order is None and estimator.prefers_first_order())):
             estimator = Estimator(records, _of_order(problem, 1.0))
             found = estimator.estimate()
-            trial = HeldOut(
-                first_steps(found.objective.records), given, found.values, setting, False
-            )
+            trial = HeldOut(found.objective.records, records, found.values, setting, False)
     if linear is None:
         linear = trial.prefers_line(bool(local))
     posterior, values = estimator.posterior(found, has_intervals), found.values
     if local:
+        complete = found.objective.records
         values = _refit_along_drift(posterior, complete, problem, values, trial, has_intervals)
     return _with_choices(posterior, local, linear, trial.widening(values, bool(local)))
 

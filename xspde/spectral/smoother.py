@@ -29,6 +29,7 @@ _ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = CGOptions(0.15, 40), CGOptions(0.1, 3)
 _NEARLY_EXACT = 0.9
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
 _FILTER_VALUES, _LEAST_LAG = 4_000_000, 6
+# Limits on the cost of the variance in gaps: where it is exact, and where it is simulated.
 _EXACT_VARIANCE_VALUES, _EXACT_VARIANCE_CELLS = 12_000_000, 2500
 _DRAWN_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 1_500_000, 6, 200
 

@@ -17,6 +17,7 @@ from xspde.spectral.grid import Grid, Pair
 from xspde.spectral.process import stationary_variance
 from xspde.spectral.state_space import MeanTerm, StateSpaceModel
 
+# Halfway between no window and Hann's, which is the usual form of Tukey's.
 _TAPERED_SHARE = 0.5
 # The mixing is a quadrature over this many waves along each axis, within so many fundamentals.
 _NODES, _REACH = 5, 5

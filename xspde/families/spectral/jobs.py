@@ -225,10 +225,10 @@ class WindowJob:
 
     def _drift(self, prediction: Prediction, values: dict[str, float], times: Array) -> Array:
         """Along y and x, in the units of a fit's drift."""
-        setting, widths = self.setting, self.reader.placement.widths[:, None]
+        setting, sizes = self.setting, self.reader.placement.sizes
         if values.get("local_drift"):
             drift = prediction.drift() / setting.metre
-            return np.array([drift[0] * setting.grid.spacing[0], drift[1] * widths])
+            return np.array([drift[0] * sizes[0], drift[1] * sizes[1]])
         tables = [setting.schedules.get(k, ([0.0], [values[k]])) for k in ("drift_y", "drift_x")]
         y, x = (np.interp(times, *table)[:, None, None] for table in tables)
         if setting.grid.latitudes is not None:

@@ -1,7 +1,7 @@
 """How a variable's cells map onto an even grid."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -18,7 +18,7 @@ from xspde.spectral.sphere import table_bytes
 from xspde.spectral.transport import interpolate
 from xspde.status import warn
 
-# Spacings within this share of their mean count as even.
+# Spacings within this share of their mean count as even. It admits rounded coordinates.
 _EVEN_ENOUGH = 0.15
 
 
@@ -26,13 +26,13 @@ _EVEN_ENOUGH = 0.15
 class Placement:
     """Entry ``(i, j)`` of the input lies at ``(rows[i], columns[j])`` of the grid.
 
-    ``widths`` holds the true spacing along each row of the grid.
+    ``sizes`` holds the cells' true lengths along y and x, broadcastable to the grid.
     """
 
     grid: Grid
     rows: Array
     columns: Array
-    widths: Array
+    sizes: tuple[Array | float, Array | float]
 
     def gather(self, values: Array, steps: Array) -> Array:
         """(time, y, x) on the grid, with entry ``i`` at ``steps[i]``. Repeats are averaged."""
@@ -61,6 +61,16 @@ class Placement:
         rows, columns = _along(points[:, 1], y, self.rows), _along(points[:, 0], x, self.columns)
         return np.array([rows, columns])
 
+    def cartesian(self, own: Sites) -> Array:
+        """The (coordinate, y, x) positions of the grid's cells."""
+        cells = embed(own.points(), own.manifold).T.reshape(-1, self.rows.size, self.columns.size)
+        maps = self.gather(cells, np.arange(len(cells)))
+        for axis, index in ((1, self.rows), (2, self.columns)):  # Dropped ones come back as NaN.
+            kept = np.unique(index)
+            line = make_interp_spline(kept, maps.take(kept, axis), 1, axis=axis)
+            maps = line(np.arange(kept[-1] + 1))
+        return maps
+
     def _search(self, own: Sites, points: Array) -> Array:
         """From the nearest cell, by Gauss-Newton steps on the cells' Cartesian positions."""
         cells, wanted = embed(own.points(), own.manifold), embed(points, own.manifold)
@@ -68,14 +78,7 @@ class Placement:
         wanted = np.where(known[:, None], wanted, cells[0])
         row, column = np.divmod(KDTree(cells).query(wanted)[1], self.columns.size)
         found = np.array([self.rows[row], self.columns[column]], float)
-        maps = self.gather(
-            cells.T.reshape(-1, self.rows.size, self.columns.size), np.arange(cells.shape[1])
-        )
-        for axis, index in ((1, self.rows), (2, self.columns)):  # Dropped ones come back as NaN.
-            kept = np.unique(index)
-            maps = make_interp_spline(kept, maps.take(kept, axis), 1, axis=axis)(
-                np.arange(kept[-1] + 1)
-            )
+        maps = self.cartesian(own)
         layers = np.concatenate([maps, *np.gradient(maps, axis=(1, 2))])
         for _ in range(3):
             found = np.clip(found.T, 0, np.subtract(self.grid.shape, 1)).T
@@ -119,7 +122,12 @@ def place_on_grid(space: Space, name: Hashable, periodic: bool) -> Placement:
             "model=xspde.RandomWalk2(). Fit each step on its own with "
             "ds.spde.predict(ds.spde.fit())."
         )
-    return _placement(space.grid, space.dims, periodic)
+    placement = _placement(space.grid, space.dims, periodic)
+    if space.sites.rectilinear or not np.isfinite(space.sites.points()).all():
+        return placement
+    # A projection that stretches too much to pass for a plane.
+    y, x = np.linalg.norm(np.gradient(placement.cartesian(space.sites), axis=(1, 2)), axis=1)
+    return replace(placement, sizes=(y, x))
 
 
 def _too_thin(dim: Hashable) -> ValueError:
@@ -139,19 +147,22 @@ def _placement(sites: Sites, dims: tuple[Hashable, ...], periodic: bool) -> Plac
             raise _too_thin(dim)
     columns, nx, dx = _even(x, dims[1])
     ends = np.diff(y.values)[[0, -1]]
+    # A global grid may leave out the poles, or the row of cells around them. 2 / pi is the mean
+    # cosine of latitude.
     if x.periodic and y.values[0] - 1.6 * ends[0] < -90 and y.values[-1] + 1.6 * ends[1] > 90:
         require_memory(table_bytes(y.values, nx), "The spherical harmonics of this grid")
         dy = float(np.mean(np.diff(y.values)))
         spacing = (dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * 2 / np.pi)
         grid = Grid((y.values.size, nx), spacing, (False, True), y.values, EARTH_RADIUS_KM)
-        return Placement(grid, y.index, columns, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)))
+        widths = dx * KM_PER_DEGREE * np.cos(np.radians(y.values))
+        return Placement(grid, y.index, columns, (spacing[0], widths[:, None]))
     rows, ny, dy = _even(y, dims[0])
     widths = np.full(ny, dx)
     if on_sphere:
         widths *= KM_PER_DEGREE * np.cos(np.radians(np.linspace(y.values[0], y.values[-1], ny)))
         dy, dx = dy * KM_PER_DEGREE, dx * KM_PER_DEGREE * np.cos(np.radians(y.values)).mean()
     grid = Grid((ny, nx), (dy, dx), (periodic, periodic or x.periodic))
-    return Placement(grid, rows, columns, widths)
+    return Placement(grid, rows, columns, (dy, widths[:, None]))
 
 
 def _even(axis: Axis, dim: Hashable) -> tuple[Array, int, float]:
