@@ -5,13 +5,14 @@ No real file enters. The fields come from the tests' solver, which shares no cod
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 import xspde
-from xspde.spectral import local_drift, optical_flow, selection
+from xspde.spectral import local_drift, objective, optical_flow, selection
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from spectral.records import drifting, noise, on_plane, rms, swirl, swirling
@@ -20,10 +21,14 @@ SIZE = 40
 LOCAL = xspde.AdvectionDiffusion(local_drift=True)
 CONSTANTS = [
     (local_drift, "_PUT_BACK", [0.0, 2.0, 4.0, 8.0]),
-    (optical_flow, "_LASTING_TRUST", [1.0, 2.0, 5.0, 10.0]),
     (optical_flow, "_DURATIONS", [(100.0,), (100.0, 6.0), (100.0, 6.0, 1.5)]),
+    (optical_flow, "_NODE_CELLS", [2.0, 3.0, 6.0]),
     (optical_flow, "_FAINT", [0.01, 0.1, 1.0]),
     (optical_flow, "_MOST_ROUNDS", [1, 3, 6]),
+]
+SMOOTHER_CONSTANTS = [
+    (selection, "_RUN_TRAVEL", [0.05, 0.1, 0.4]),
+    (objective, "_LONG_WAVES", [5.0, 20.0]),
 ]
 
 
@@ -42,6 +47,7 @@ def records():
 
     return {
         "vortex": (vortex[::3], 3 * true),
+        "fast": (vortex[::5], 5 * true),
         "noisy": (vortex[:32:2] + noise((16, SIZE, SIZE), 0.3), 2 * true),
         "pattern": (vortex[:32:2] + 2 * pattern, 2 * true),
         "reverses": (np.concatenate([vortex[:25:2], vortex[22::-2]]), 2 * true * back),
@@ -75,11 +81,11 @@ def between_steps():
         return rms((ds.spde.smooth(model=model, times=truth.time)["u"] - truth["u"])[between])
 
     one = error(xspde.AdvectionDiffusion())
-    for share in (0.05, 0.1, 0.4):
-        with mock.patch.object(selection, "_RUN_TRAVEL", share):
-            print(
-                f"_RUN_TRAVEL {share}: RMSE between steps {error(LOCAL) / one:.2f} of one drift's"
-            )
+    for module, name, values in SMOOTHER_CONSTANTS:
+        for value in values:
+            with mock.patch.object(module, name, value):
+                ratio = error(replace(LOCAL, multiscale=True)) / one
+            print(f"{name} {value}: RMSE between steps {ratio:.2f} of that under one drift")
 
 
 if __name__ == "__main__":

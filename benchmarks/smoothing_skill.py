@@ -56,10 +56,15 @@ def between(truth):
         )
 
 
-def days(truth):
-    starts = range(0, len(truth) - 24, 23)  # so that they start at different hours
+def days(truth, every=23):
+    """By default a sample, whose records start at different hours."""
+    starts = range(0, len(truth) - 24, every)
     ratios = [from_every(truth[s : s + 25], stride)[0] for s in starts for stride in (3, 6)]
     print(f"{truth.name} in {len(ratios)} one-day records: {min(ratios):.3f} to {max(ratios):.3f}")
+
+
+def all_days(truth):
+    days(truth, 1)
 
 
 def forecasts(truth):
@@ -112,7 +117,9 @@ def gaps(truth):
     )
 
 
-TASKS = {task.__name__: task for task in (denoising, between, days, forecasts, finer, gaps)}
+TASKS = {
+    task.__name__: task for task in (denoising, between, days, all_days, forecasts, finer, gaps)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

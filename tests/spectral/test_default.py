@@ -19,7 +19,7 @@ def stated(result):
 
 @pytest.mark.parametrize("moves", [False, True])
 def test_the_choice_suits_the_record_and_can_be_stated_again(moves):
-    values = swirling(39, 24, damping=0.003) if moves else drifting(39, (24, 24), damping=0.02)
+    values = swirling(39, 24, damping=0.003) if moves else drifting(33, (16, 16), damping=0.02)
     truth = on_plane(values)
     ds = truth.isel(time=slice(None, None, 2))
     result = ds.spde.smooth(times=truth.time)
@@ -36,6 +36,31 @@ def test_a_short_record_goes_straight_between_its_steps():
     np.testing.assert_allclose(result["u"][1], 0.75 * result["u"][0] + 0.25 * result["u"][2])
     assert (result["u_sd"][1] > result["u_sd"][0]).all()
     assert 0.02 < rms(result["u"][0] - ds["u"][1]) < 0.2
+
+
+def test_a_field_that_is_forgotten_within_a_step_keeps_its_daily_cycle():
+    weather = drifting(97, (16, 16), damping=0.3)
+    truth = on_earth(weather + 8 * np.cos(2 * np.pi * np.arange(97) / 24)[:, None, None])
+    ds, weather = truth.isel(time=slice(None, None, 6)), on_earth(weather)["u"]
+    line = rms(weather[::6].interp_like(weather) - weather)
+    assert rms(ds.spde.smooth(times=truth.time)["u"] - truth["u"]) < 1.05 * line
+
+
+def test_missing_months_follow_the_seasons():
+    weather, months = drifting(48, (16, 16), damping=2.0), np.arange(48)
+    truth = on_earth(weather + 8 * np.cos(2 * np.pi * months / 12)[:, None, None])
+    truth["time"] = xr.date_range("2000", periods=48, freq="MS")
+    is_missing = (months > 26) & (months < 34)
+    result = truth.isel(time=~is_missing).spde.smooth(times=truth.time[is_missing])
+    assert rms(result["u"] - truth["u"]) < 1.2 * rms(weather[is_missing])
+
+
+def test_empty_steps_give_what_times_gives():
+    values = drifting(49, (12, 12), damping=0.01) + 3 * drifting(1, (12, 12), seed=1)
+    truth = on_earth(values).assign_coords(time=xr.date_range("2000", periods=49, freq="6h"))
+    ds = truth.isel(time=slice(None, None, 4))
+    expected = ds.spde.smooth(times=truth.time)
+    xr.testing.assert_allclose(ds.reindex_like(truth).spde.smooth(), expected, atol=1e-3)
 
 
 def test_forecasts_allow_for_slow_change_under_fast_weather():

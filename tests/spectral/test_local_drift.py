@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from spectral.dense import law_on
-from spectral.records import moving_gaps, noise, on_earth, on_plane, rms, swirl, swirling
+from spectral.records import drifting, moving_gaps, noise, on_earth, on_plane, rms, swirl, swirling
 
 import xspde
 from xspde import AdvectionDiffusion
@@ -79,6 +79,26 @@ def test_the_drift_comes_back_whichever_way_latitude_runs(ds, fit, way):
     assert fit["drift_x"].item() == pytest.approx(0.4 * CELL, rel=0.2)
 
 
+def test_a_slow_drift_in_a_short_record_is_not_overstated():
+    ds = xspde.tutorial.era5_like(steps=6, resolution=1.5)[["u10"]]  # simulated at 8 m/s
+    fit = ds.spde.fit(model=LOCAL)
+    with pytest.warns(xspde.XspdeWarning, match="6 steps are too few"):
+        assert ds.spde.drift(fit)["drift_x"].mean() == pytest.approx(8, rel=0.25)
+    assert fit["posterior"].sel(parameter="drift_x", statistic=["sd", "q975"]).isnull().all()
+
+
+def test_speeds_are_true_where_a_projection_stretches():
+    axis = 2e5 * np.arange(20.0)
+    mercator = {"grid_mapping_name": "mercator", "standard_parallel": 0.0, "earth_radius": 6.371e6}
+    ds = on_plane(drifting(16, (20, 20), (1, 0), damping=0.01, diffusion=0.0))
+    ds["time"], ds["crs"] = xr.date_range("2000", periods=16, freq="h"), ((), 0, mercator)
+    for name, values in (("x", axis), ("y", axis + 5e6)):
+        ds[name] = (name, values, {"standard_name": f"projection_{name}_coordinate", "units": "m"})
+    ds["u"].attrs["grid_mapping"] = "crs"
+    speed = ds.spde.drift(ds.spde.fit("u", model=LOCAL))["drift_x"].mean(["variable", "time", "x"])
+    np.testing.assert_allclose(speed, 2e5 / 3600 / np.cosh(ds["y"] / 6.371e6), rtol=0.08)
+
+
 def test_it_beats_one_drift_between_steps_with_honest_bands(truth, ds, fit):
     local, one = (
         ds.spde.smooth(**given, times=truth.time).isel(time=np.arange(46) % 3 > 0)
@@ -137,7 +157,8 @@ def test_jets_on_the_globe_cross_the_date_line():
     fields = np.fft.irfft(np.fft.rfft(start) * np.exp(-1j * turned[..., None] * np.arange(37)))
     coords = {"time": np.datetime64("2020", "ns") + hours.astype("m8[h]"), "lat": lat, "lon": lon}
     field = xr.DataArray(fields + noise(fields.shape, 0.02), coords)
-    drift = field.spde.drift(field.spde.fit(model=LOCAL))
+    with pytest.warns(xspde.XspdeWarning, match="too few"):
+        drift = field.spde.drift(field.spde.fit(model=LOCAL))
     error = np.hypot(drift["drift_x"] - speed[:, None], drift["drift_y"])
     assert rms(error) < 0.25 * rms(speed) and rms(error[..., [0, -1]]) < 0.3 * rms(speed)
 

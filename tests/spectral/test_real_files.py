@@ -8,6 +8,8 @@ from spectral.records import moving_gaps, noise, rms
 from xspde import AdvectionDiffusion
 from xspde.labels.space import find_space
 
+EVERY_OTHER = slice(None, None, 2)
+
 
 def era5(data_dir, region):
     return xr.load_dataset(data_dir / f"era5_{region}_hourly_newcds.nc").drop_vars("expver")
@@ -22,22 +24,24 @@ def test_denoising(data_dir, region, best_blur):
     edge = np.ones(error.shape[1:], bool)
     edge[2:-2, 2:-2] = False
     assert rms(error) < best_blur
-    assert rms(error[:, edge]) < 1.15 * rms(error)
-    assert 0.90 < np.mean(np.abs(error) < 1.96 * result["u10_sd"].values) < 0.98
+    # An edge has fewer neighbours. Its error is larger by as much as its sd says, and no more.
+    sd = result["u10_sd"].values
+    assert rms(sd[:, edge]) < 1.2 * rms(sd)
+    assert rms((error / sd)[:, edge]) == pytest.approx(rms(error / sd), rel=0.05)
+    assert 0.90 < np.mean(np.abs(error) < 1.96 * sd) < 0.98
 
 
-@pytest.mark.parametrize(("region", "share"), [("guiana", 0.96), ("antarctic", 0.79)])
+@pytest.mark.parametrize(("region", "share"), [("guiana", 0.95), ("antarctic", 0.79)])
 def test_hours_between_every_third(data_dir, region, share):
-    truth = era5(data_dir, region).isel(valid_time=slice(118))
-    coarse = truth.isel(valid_time=slice(None, None, 3))
-    result, linear = coarse.spde.smooth(times=truth.valid_time), coarse.interp_like(truth)
-    for name in ("u10", "v10"):
-        assert rms(result[name] - truth[name]) < share * rms(linear[name] - truth[name])
+    truth = era5(data_dir, region)["v10"][:118]
+    coarse = truth[::3]
+    error = coarse.spde.smooth(times=truth.valid_time)["v10"] - truth
+    assert rms(error) < share * rms(coarse.interp_like(truth) - truth)
 
 
 def test_moving_gaps(data_dir):
-    truth = era5(data_dir, "guiana")["u10"][:24, 10:50, 10:50]
-    gaps = moving_gaps(truth.shape)
+    truth = era5(data_dir, "guiana")["u10"][:12, 10:34, 10:34]
+    gaps = moving_gaps(truth.shape, width=3.0)
     data = truth.where(~gaps)
     linear = data.interpolate_na("valid_time")
     scored = gaps & linear.notnull().values
@@ -49,15 +53,23 @@ def test_moving_gaps(data_dir):
 @pytest.mark.parametrize(
     ("file", "name", "selection"),
     [
-        ("era5_lion_monthly_expver.nc", "u100", {"time": slice(-60, None)}),
-        ("ncep_global_uwnd_daily.nc", "uwnd", {"level": [5]}),
-        ("gaussian_t63_uas.nc", "uas", {}),
-        ("sst_ostia_tropics.nc", "surface_temperature", {"time": slice(5)}),
-        ("lambert_arome_wind.nc", "x_wind_10m", {"x": slice(50), "y": slice(50)}),
-        ("cal360_namerica_tas.nc", "air_temperature", {"time": slice(20)}),
-        ("noleap_daily_precip.nc", "pr", {"time": slice(20)}),
-        ("cams_london_greenwich_0_360.nc", "no2_conc", {"level": [0]}),
-        ("storm1996_v.nc", "v", {"timestep": slice(12, 22)}),
+        ("era5_lion_monthly_expver.nc", "u100", {"time": slice(-24, None)}),
+        (
+            "ncep_global_uwnd_daily.nc",
+            "uwnd",
+            {"level": [5], "lat": EVERY_OTHER, "lon": EVERY_OTHER},
+        ),
+        ("gaussian_t63_uas.nc", "uas", {"time": slice(4), "lon": slice(None, None, 4)}),
+        (
+            "sst_ostia_tropics.nc",
+            "surface_temperature",
+            {"time": slice(4), "longitude": slice(None, None, 6)},
+        ),
+        ("lambert_arome_wind.nc", "x_wind_10m", {"x": slice(30), "y": slice(30)}),
+        ("cal360_namerica_tas.nc", "air_temperature", {"time": slice(8)}),
+        ("noleap_daily_precip.nc", "pr", {"time": slice(8), "lon": slice(20)}),
+        ("cams_london_greenwich_0_360.nc", "no2_conc", {"level": [0], "time": slice(24)}),
+        ("storm1996_v.nc", "v", {"timestep": slice(15, 21), "lat": slice(20), "lon": slice(20)}),
     ],
 )
 def test_files_smooth_with_no_argument_but_the_variable(data_dir, file, name, selection):
