@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xspde._compile import kernel
 from xspde._types import Array
 from xspde.inference.linear_mean import LinearMean
 from xspde.matern.covariance import log_unit_variance
@@ -40,6 +39,7 @@ _FEW_SLICES = 4
 _SAMPLE = 16, 12
 # So many slices with an estimated smoothness need fewer shared factors than one of its own each.
 _MANY_SLICES = 40
+_TARGETS_AT_ONCE = 8192  # in a mixture, which keeps its arrays in cache
 _STRIDE = 4  # in the nodes of the smoothness
 _LOG_RANGES = 0.35 * np.arange(-60, 61)
 # log(1 + t / floor); closer near zero, where the sd at an observed site is the noise's.
@@ -171,7 +171,7 @@ def _linear_part(fitted: Fitted, pool: Pool, number: int) -> tuple[Array, Array]
     means = fitted.design[number, :, INTERCEPT:].copy()
     means[:, 0] -= pool.mean.offset
     first = 1 - pool.mean.has_intercept
-    return means[:, first:].copy(), fitted.covariance[number, :, first:, first:].copy()
+    return means[:, first:], fitted.covariance[number, :, first:, first:]
 
 
 def _bracket(nodes: Array, points: Array, weights: Array) -> tuple[Array, Array, int]:
@@ -301,57 +301,28 @@ def _store(
 ) -> None:  # fmt: skip
     """One slice's mean and sd, from its smoothed columns and log variances at its plan's nodes."""
     number = group.stacked.members[member][0]
-    pool, weights = group.pools[number], fitted.design_weight[number].copy()
-    _mix(
-        plan.blend, weights, plan.scales, *_linear_part(fitted, pool, number),
-        np.array(fields), np.array(log_variances), _target_design(fitted, pool, number),
-        result[number], np.empty(fields[0].shape), np.empty(result.shape[2]),
-    )  # fmt: skip
+    pool, weights = group.pools[number], fitted.design_weight[number]
+    design, used = _target_design(fitted, pool, number), weights > 0
+    linear = [part[used] for part in _linear_part(fitted, pool, number)]
+    for start in range(0, result.shape[2], _TARGETS_AT_ONCE):
+        part = np.s_[..., start : start + _TARGETS_AT_ONCE]
+        at_nodes = (np.array([one[part] for one in own]) for own in (fields, log_variances))
+        smoothed, logs = (np.tensordot(plan.blend[used], table, 1) for table in at_nodes)
+        variances = plan.scales[used, None] * np.maximum(np.exp(logs) - 1, 0)
+        result[number][part] = _mix(weights[used], *linear, smoothed, variances, design[part])
     result[number, 0] += pool.mean.offset
 
 
-@kernel
 def _mix(
-    blend: Array, weights: Array, scales: Array, coefficients: Array, covariances: Array,
-    smoothed: Array, log_variances: Array, design: Array, out: Array, here: Array, variance: Array,
-) -> None:  # fmt: skip
-    """The mean and sd of the mixture. ``smoothed`` has the design's columns and then the data's.
-
-    ``here`` and ``variance`` are room for one design point's smoothed columns and variances.
-    """
-    count, targets = coefficients.shape[1], out.shape[1]
-    reference = smoothed[0, count]
-    for target in range(targets):
-        out[0, target] = out[1, target] = 0.0
-    for point in range(weights.size):
-        if weights[point] == 0:
-            continue
-        for target in range(targets):
-            variance[target] = 0.0
-            for row in range(count + 1):
-                here[row, target] = 0.0
-        for node in range(blend.shape[1]):
-            share = blend[point, node]
-            for target in range(targets):
-                variance[target] += share * log_variances[node, target]
-            for row in range(count + 1):
-                for target in range(targets):
-                    here[row, target] += share * smoothed[node, row, target]
-        for target in range(targets):
-            variance[target] = scales[point] * max(math.exp(variance[target]) - 1.0, 0.0)
-        for row in range(count):
-            for target in range(targets):
-                here[row, target] = design[row, target] - here[row, target]
-                here[count, target] += coefficients[point, row] * here[row, target]
-            for other in range(row + 1):
-                share = covariances[point, row, other] * (1 if other == row else 2)
-                for target in range(targets):
-                    variance[target] += share * here[row, target] * here[other, target]
-        for target in range(targets):
-            shift = here[count, target] - reference[target]
-            out[0, target] += weights[point] * shift
-            out[1, target] += weights[point] * (variance[target] + shift**2)
-    for target in range(targets):
-        spread = out[1, target] - out[0, target] ** 2
-        out[1, target] = 0.0 if spread < 0 else math.sqrt(spread)
-        out[0, target] += reference[target]
+    weights: Array, coefficients: Array, covariances: Array, smoothed: Array, variances: Array,
+    design: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The mean and sd of a mixture. Each point has the mean's coefficients and their covariance,
+    the smoothed columns of the ``design`` and then of the data, and the field's variances."""
+    means, unexplained = smoothed[:, -1], design - smoothed[:, :-1]
+    means += np.einsum("pc,pct->pt", coefficients, unexplained)
+    variances += np.einsum("pcd,pct,pdt->pt", covariances, unexplained, unexplained)
+    # Stored weights may be rounded, so they are applied only to differences.
+    mean = means[0] + weights @ (means - means[0])
+    means -= mean
+    return mean, np.sqrt(np.maximum(weights @ (variances + means * means), 0))
