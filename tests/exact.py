@@ -1,6 +1,7 @@
 """Dense Matérn calculations that share no code with the package."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
@@ -16,9 +17,10 @@ def positions(x, y, sphere=False):
 
 
 def matern(first, second, practical_range, sigma=1.0, smoothness=1.0):
-    scaled = np.maximum(cdist(first, second) * np.sqrt(8 * smoothness) / practical_range, 1e-12)
+    index, distances = pd.factorize(cdist(first, second).ravel())  # a grid has few distinct ones
+    scaled = np.maximum(distances * np.sqrt(8 * smoothness) / practical_range, 1e-12)
     front = sigma**2 * 2 ** (1 - smoothness) / gamma(smoothness)
-    return front * scaled**smoothness * kv(smoothness, scaled)
+    return (front * scaled**smoothness * kv(smoothness, scaled))[index].reshape(len(first), -1)
 
 
 def draws(points, count, practical_range, sigma=1.0, smoothness=1.0, seed=0):

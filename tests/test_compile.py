@@ -1,5 +1,6 @@
 """The disk cache of kernels is never stale, and never stops a call."""
 
+import gc
 import importlib
 import sys
 
@@ -9,8 +10,8 @@ from numba.core.caching import IndexDataCacheFile
 
 from xspde import _compile
 
-INNER = """from xspde._compile import kernel
-@kernel
+INNER = """from xspde._compile import {kind} as decorate
+@decorate
 def inner(x):
     return x * {factor}
 """
@@ -31,8 +32,8 @@ def session(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "cached_outer.py").write_text(OUTER)
 
-    def run(factor, shift):
-        (tmp_path / "cached_inner.py").write_text(INNER.format(factor=factor))
+    def run(factor, shift, kind="kernel"):
+        (tmp_path / "cached_inner.py").write_text(INNER.format(factor=factor, kind=kind))
         (tmp_path / "cached_constant.py").write_text(f"SHIFT = {shift}")
         for name in ("cached_outer", "cached_inner", "cached_constant"):
             sys.modules.pop(name, None)
@@ -44,8 +45,9 @@ def session(tmp_path, monkeypatch):
     return run
 
 
-def test_a_change_in_another_file_is_noticed(session):
-    found = [session(*version) for version in ((2, 0), (2, 0), (3, 0), (3, 1), (3, 1))]
+@pytest.mark.parametrize("kind", ["kernel", "inner"])
+def test_a_change_in_another_file_is_noticed(session, kind):
+    found = [session(*version, kind) for version in ((2, 0), (2, 0), (3, 0), (3, 1), (3, 1))]
     assert found == [(20, False), (20, True), (30, False), (31, False), (31, True)]
 
 
@@ -66,3 +68,14 @@ def test_a_damaged_cache_is_written_anew(session, tmp_path, pattern):
     for path in tmp_path.rglob(pattern):
         path.write_bytes(path.read_bytes()[:20])
     assert [session(2, 0), session(2, 0)] == [(20, False), (20, True)]
+
+
+def test_compiling_leaves_the_collector_as_it_was(session):
+    session(2, 0)
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        session(3, 0)
+        assert not gc.isenabled()
+    finally:
+        gc.enable()

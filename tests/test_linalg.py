@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
+from xspde.linalg import dense
 from xspde.linalg.factor import BACK_ENDS, Pattern
 
 
@@ -65,3 +66,13 @@ def test_back_ends_fit_and_predict_alike(back_end, monkeypatch):
     ours = data.spde.predict(data.spde.fit()).to_dataarray()
     monkeypatch.delenv("XSPDE_CHOLESKY")
     np.testing.assert_allclose(ours, data.spde.predict(data.spde.fit()).to_dataarray(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 48, 49, 203])
+def test_dense_inverses_and_solves(size):
+    rows = np.random.default_rng(0).normal(size=(size, size + 9))
+    factor = dense.cholesky(np.asfortranarray(rows @ rows.T))
+    inverse = np.linalg.inv(rows @ rows.T)
+    np.testing.assert_allclose(dense.lower_inverse(factor), np.tril(inverse), atol=1e-10)
+    for count in (1, 2, 3):
+        np.testing.assert_allclose(factor @ dense.whiten(factor, rows[:, :count]), rows[:, :count])

@@ -1,5 +1,6 @@
 """The family through the verbs: laziness, storage, faults, refusals and plots."""
 
+import dask
 import exact
 import matplotlib.pyplot as plt
 import numpy as np
@@ -34,26 +35,28 @@ def test_every_verb_is_lazy_and_deaf_to_chunks(ds, no_compute):
 
     with no_compute():
         lazy = everything(ds.chunk(time=1, x=4))
-    for ours, theirs in zip(lazy, everything(ds), strict=True):
-        assert all(variable.chunks for variable in ours.data_vars.values())
-        xr.testing.assert_allclose(ours.compute(), theirs)
+    assert all(variable.chunks for one in lazy for variable in one.data_vars.values())
+    computed = dask.compute(*lazy)
+    for ours, theirs in zip(computed, everything(ds), strict=True):
+        xr.testing.assert_allclose(ours, theirs)
     alone = ds.isel(time=[2]).spde.fit(model=RICH, likelihood=xspde.Gaussian("e"))
-    xr.testing.assert_allclose(alone, lazy[0].isel(time=[2]).compute())
+    xr.testing.assert_allclose(alone, computed[0].isel(time=[2]))
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
-@pytest.mark.parametrize("suffix", ["nc", "zarr"])
-def test_results_survive_storage(ds, tmp_path, suffix):
+def test_results_survive_storage(ds, tmp_path):
     counts = ds.assign(f=ds["f"].round().clip(0)).isel(time=[0])
     model = xspde.Matern(5, 0.4, None, sigma_covariates={"land": xspde.priors.Normal(0, 0.1)})
     fit = counts.spde.fit("f", model=model, likelihood=xspde.Poisson("e"))
     results = [fit, counts.spde.cross_validate(fit), counts.spde.exceedance(fit, 25, joint=0.5)]
-    for number, result in enumerate(results):
-        path = tmp_path / f"{number}.{suffix}"
-        (result.to_netcdf if suffix == "nc" else result.to_zarr)(path)
-        xr.testing.assert_allclose(xr.load_dataset(path), result)
-    stored = xr.load_dataset(tmp_path / f"0.{suffix}")
-    xr.testing.assert_allclose(counts.spde.predict(stored), counts.spde.predict(fit))
+    predicted = counts.spde.predict(fit)
+    for suffix in ("nc", "zarr"):
+        for number, result in enumerate(results):
+            path = tmp_path / f"{number}.{suffix}"
+            (result.to_netcdf if suffix == "nc" else result.to_zarr)(path)
+            xr.testing.assert_allclose(xr.load_dataset(path), result)
+        stored = xr.load_dataset(tmp_path / f"0.{suffix}")
+        xr.testing.assert_allclose(counts.spde.predict(stored), predicted)
     assert from_text(to_text(model)) == model
     assert "sigma_beta_land" in stored.spde.summary().index.get_level_values("parameter")
 

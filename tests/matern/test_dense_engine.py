@@ -1,3 +1,4 @@
+import exact
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +10,7 @@ from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import EARTH_RADIUS_KM, Sites, embed
 from xspde.geometry.sizing import Sizing, diameter
 from xspde.geometry.triangulation import Triangulation
+from xspde.matern.engines import dense
 from xspde.matern.engines.choice import Engines
 from xspde.matern.engines.dense import DenseEngine
 from xspde.matern.observation_operator import ObservationOperator
@@ -89,6 +91,9 @@ def test_steps_with_outages_are_fitted_and_predicted_as_if_alone():
     data = xr.DataArray(values, coords, ("time", "station"), name="z")
     fit = data.spde.fit()
     predicted = data.spde.predict(fit)
+    lazy = data.chunk(time=1)  # the engine is chosen for the job, and not for a chunk
+    xr.testing.assert_allclose(lazy.spde.fit().compute(), fit, rtol=1e-7)
+    xr.testing.assert_allclose(lazy.spde.predict(fit).compute(), predicted, rtol=1e-7)
     for step in (1, 4):
         alone = data.isel(time=step).spde.fit()
         for name in ("range", "sigma", "noise_sd"):
@@ -104,3 +109,44 @@ def test_steps_with_outages_are_fitted_and_predicted_as_if_alone():
         own = sigma[np.ix_(seen, seen)]
         total -= np.linalg.slogdet(2 * np.pi * own)[1] + row[seen] @ np.linalg.solve(own, row[seen])
     assert pooled["log_evidence"].item() == pytest.approx(total / 2, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def scattered():
+    rng = np.random.default_rng(2)
+    points = rng.uniform(0, 10, (360, 2))
+    values = exact.draws(points, 1, 3.0, 2.0)[0] + rng.normal(5, 0.5, 360)
+    return points, exact.point_field(points, values)
+
+
+def test_the_posterior_at_points_is_the_dense_one(scattered):
+    points, data = scattered[0][:200], scattered[1][:200]
+    medians = {"range": 3.0, "sigma": 2.0, "noise_sd": 0.5}
+    axes = [median * np.geomspace(0.25, 4, 61) for median in medians.values()]
+    logs = []
+    for practical_range in axes[0]:
+        eigenvalues, modes = np.linalg.eigh(exact.matern(points, points, practical_range))
+        variances = axes[1][:, None, None] ** 2 * eigenvalues + axes[2][:, None] ** 2
+        logs.append(-(np.log(variances) + ((data.values - 5) @ modes) ** 2 / variances).sum(-1) / 2)
+    prior = np.exp(-2 * np.log(np.geomspace(0.25, 4, 61)) ** 2)
+    density = np.exp(logs - np.max(logs)) * np.einsum("i,j,k", prior, prior, prior)
+
+    range_, sigma, noise_sd = (xspde.priors.LogNormal(median, 0.5) for median in medians.values())
+    model, likelihood = xspde.Matern(range_, sigma, intercept=5), xspde.Gaussian(noise_sd)
+    posterior = data.spde.fit(model=model, likelihood=likelihood)["posterior"]
+    for axis, name in enumerate(medians):
+        masses = np.moveaxis(density, axis, 0).sum(axis=(1, 2)) / density.sum()
+        expected = np.interp([0.025, 0.5, 0.975], masses.cumsum() - masses / 2, np.log(axes[axis]))
+        found = np.log(posterior.sel(parameter=name, statistic=["q025", "median", "q975"]))
+        np.testing.assert_allclose(found, expected, atol=0.04 * np.ptp(expected))
+
+
+def test_variances_from_a_sample_of_targets_are_those_from_all(scattered, monkeypatch):
+    data, at = scattered[1], {"x": np.linspace(-2, 12, 80), "y": np.linspace(0, 10, 60)}
+    fit = data.spde.fit()
+    ours = data.spde.predict(fit, at=at)
+    monkeypatch.setattr(dense, "_COSTLY_PRODUCTS", np.inf)
+    theirs = data.spde.predict(fit, at=at)
+    np.testing.assert_allclose(ours["f"], theirs["f"], atol=1e-9)
+    errors = abs(ours["f_sd"] / theirs["f_sd"] - 1)
+    assert 0 < errors.mean() < 0.006 and errors.max() < 0.05

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import splu
 
 from xspde.geometry.meshing import default_elements
 from xspde.geometry.sites import Sites
@@ -10,6 +11,7 @@ from xspde.matern.engines.choice import Engines
 from xspde.matern.engines.regional import RegionalEngine
 from xspde.matern.engines.separable import SeparableEngine
 from xspde.matern.engines.sparse import SparseEngine
+from xspde.matern.engines.weighted import WeightedEngine
 from xspde.matern.observation_operator import ObservationOperator
 from xspde.matern.precision import MaternPrecision
 
@@ -44,7 +46,8 @@ def random_columns(observed):
 @pytest.mark.parametrize("smoothness", [1.0, 2.0])
 @pytest.mark.parametrize("noise", [1e-6, 30.0])
 @pytest.mark.parametrize("layout", ["grid", "replicated points"])
-def test_sparse_engine_equals_dense_algebra(layout, smoothness, noise):
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_sparse_engine_equals_dense_algebra(is_weighted, layout, smoothness, noise):
     rng = np.random.default_rng(0)
     if layout == "grid":
         sites = Sites("plane", np.arange(9.0), np.arange(7.0), True)
@@ -53,21 +56,21 @@ def test_sparse_engine_equals_dense_algebra(layout, smoothness, noise):
     observed = rng.random(sites.size) > 0.2
     engines = discretise(sites, smoothness)
     engine, obs_operator = SparseEngine(engines.system, observed), engines.obs_operator
-    columns, ratio = (
-        random_columns(observed),
-        noise * engine.floor * (1 if layout == "grid" else 1e7),
-    )
+    weights = rng.uniform(0.5, 2, sites.size) if is_weighted else np.ones(sites.size)
+    if is_weighted:
+        engine = WeightedEngine(engines.system, observed, weights)
+    columns = random_columns(observed)
+    ratio = noise * engine.floor * (1 if layout == "grid" else 1e7)
     log_determinant, gram, smoothed, variance = report(engine, columns, 4.0, ratio)
 
     elements = engines.precision.elements
-    operator = (8 * smoothness / 16 * elements.blended_mass + elements.stiffness).toarray()
-    step = np.linalg.inv(operator)
-    spread = elements.projector(sites, smoothness + 1).toarray() @ step
-    middle = np.diag(elements.mass)
-    field = spread @ (middle if smoothness == 1 else middle @ step @ middle) @ spread.T
+    solve = splu((8 * smoothness / 16 * elements.blended_mass + elements.stiffness).tocsc()).solve
+    spread = solve(elements.projector(sites, smoothness + 1).toarray().T)
+    heavy = elements.mass[:, None] * spread
+    field = heavy.T @ (spread if smoothness == 1 else solve(heavy))
     same = obs_operator.position[:, None] == obs_operator.position
     field += same * obs_operator.extra_variance(4.0)[obs_operator.position]
-    sigma = field[np.ix_(observed, observed)] + ratio * np.eye(observed.sum())
+    sigma = field[np.ix_(observed, observed)] + np.diag(ratio / weights[observed])
     data = columns[:, observed]
     products = data @ np.linalg.solve(sigma, data.T)
     gain = np.linalg.solve(sigma, field[observed])
@@ -145,6 +148,19 @@ def test_regional_engine_equals_dense_algebra(region, smoothness):
     observed = np.repeat(np.arange(sites.y.size) != 2, sites.x.size)
     engines, engine = regional(sites, smoothness, observed)
     assert engines.precision.elements.periodic == (region == "wide")
+    assert_equals_dense_algebra(engines, engine, sites, observed)
+
+
+@pytest.mark.parametrize("smoothness", [0.4, 1.0, 2.7])
+def test_separable_engine_equals_dense_algebra(smoothness):
+    sites = Sites("sphere", *GLOBES["gaussian"], True)
+    observed = np.repeat(np.arange(sites.y.size) != 2, sites.x.size)
+    engines = discretise(sites, smoothness)
+    assert isinstance(engines.choose(observed), SeparableEngine)
+    assert_equals_dense_algebra(engines, engines.choose(observed), sites, observed)
+
+
+def assert_equals_dense_algebra(engines, engine, sites, observed):
     precision, columns = engines.precision, random_columns(observed)
     practical_range, mass = diameter(sites) / 4, precision.elements.mass
 

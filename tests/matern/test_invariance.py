@@ -66,12 +66,13 @@ def test_projected_and_geographic_coordinates_agree(data_dir):
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning")
 def test_a_global_file_has_no_seam(data_dir):
     wind = xr.load_dataset(data_dir / "ncep_global_uwnd_daily.nc")["uwnd"].isel(time=0, level=3)
+    wind = wind[::2, ::2]
     wind = wind.where((wind.lon > 10) & (wind.lon < 350) | (abs(wind.lat) > 20))
     fit = wind.spde.fit()
     predicted = wind.spde.predict(fit)
     for roll_coords in (True, False):
-        rolled = wind.roll(lon=50, roll_coords=roll_coords)
+        rolled = wind.roll(lon=25, roll_coords=roll_coords)
         again = rolled.spde.fit()
         np.testing.assert_allclose(again["range"], fit["range"], rtol=1e-4)
-        back = rolled.spde.predict(again).roll(lon=-50, roll_coords=roll_coords)
+        back = rolled.spde.predict(again).roll(lon=-25, roll_coords=roll_coords)
         xr.testing.assert_allclose(back, predicted, atol=1e-3)

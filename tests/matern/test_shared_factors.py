@@ -85,13 +85,21 @@ def test_predictions_share_smoothnesses(monkeypatch):
     monkeypatch.setitem(smoothness._FEWEST_POOLS, True, 2)
     data = stations([0.7, 1.3])
     data[0, :30] = np.nan  # too few for a single design point
-    fit = data.spde.fit(model=xspde.Matern(4.0, smoothness=None))
+    model = xspde.Matern(4.0, smoothness=None)
+    fit = data.spde.fit(model=model)
     at = {"x": np.linspace(0, 10, 6), "y": np.linspace(0, 10, 7)}
     direct = data.spde.predict(fit, at=at)
     monkeypatch.setattr(predict, "_MANY_SLICES", 2)
     shared = data.spde.predict(fit, at=at)
     assert (shared["z"] == direct["z"]).all(["x", "y"]).values.tolist() == [True, False]
     assert_same_prediction(shared, direct, "z", 0.03, 0.02)
+
+    lazy = data.chunk(time=1)  # sharing is chosen for the job, and not for a chunk
+    xr.testing.assert_allclose(lazy.spde.fit(model=model).compute(), fit)
+    xr.testing.assert_allclose(lazy.spde.predict(fit, at=at).compute(), shared)
+
+    monkeypatch.setattr(predict, "_predict_groups", lambda *_: None)  # as when a factor fails
+    xr.testing.assert_allclose(data.spde.predict(fit, at=at), direct)
 
 
 def test_a_large_grid_gets_its_posterior_from_fewer_factors(monkeypatch):
