@@ -56,6 +56,8 @@ CASES = {
     "slice": lambda: (era5(1), None),
     "fraction": lambda: (era5(1), xspde.Matern(smoothness=1.5)),
     "fixed120": lambda: (era5(120), None),
+    "second120": lambda: (era5(120), xspde.Matern(smoothness=2)),
+    "third120": lambda: (era5(120), xspde.Matern(smoothness=3)),
     "free1": lambda: (era5(1), FREE),
     "free12": lambda: (era5(12), FREE),
     "free120": lambda: (era5(120), FREE),

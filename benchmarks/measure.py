@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -29,6 +30,8 @@ def timed(work, repeats=1, clock=time.process_time):
 def _with_peak(function, arguments):
     sys.stderr = open(os.devnull, "w")  # noqa: SIM115  (progress bars)
     result = function(*arguments)
+    if sys.platform == "darwin":
+        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     # Unlike ru_maxrss, this does not inherit the parent's peak.
     status = Path("/proc/self/status").read_text()
     return result, int(status.split("VmHWM:")[1].split()[0]) / 1e3

@@ -24,10 +24,11 @@ def flatten(data):
     return np.column_stack([x, y]), data.values.ravel().astype(float)
 
 
-def xspde(data, grid, smoothness=1.0):
+def xspde(data, grid, smoothness=1.0, method="bayes"):
     from xspde import Matern
 
-    fit_time, fit = timed(lambda: data.spde.fit(model=Matern(smoothness=smoothness)))
+    model = Matern(smoothness=smoothness) if method == "bayes" else None
+    fit_time, fit = timed(lambda: data.spde.fit(model=model, method=method))
     at = None if "x" in data.dims else grid
     predict_time, predicted = timed(lambda: data.spde.predict(fit, at=at))
     return fit_time, predict_time, predicted[data.name].values.ravel()
@@ -91,13 +92,13 @@ def dense(data, grid):
 
 
 TOOLS = {"xspde": xspde, "xspde 1.5": partial(xspde, smoothness=1.5)}
-TOOLS |= {"gpboost": gpboost, "dense": dense}
+TOOLS |= {"multiscale": partial(xspde, method="multiscale"), "gpboost": gpboost, "dense": dense}
 PROBLEMS = {
     "points": ("xspde", "dense", "gpboost"),
     "81x61": ("xspde", "gpboost"),
     "240x81x61": ("xspde", "gpboost"),
     "201x201": ("xspde", "gpboost"),
-    "era5": ("xspde 1.5", "gpboost"),
+    "era5": ("xspde 1.5", "multiscale", "gpboost"),
 }
 
 
@@ -141,7 +142,7 @@ def run(tool, name):
 
 
 def main(names):
-    print("per slice  tool        fit s  predict s  peak MB   RMSE  xspde is faster: fit, all")
+    print("per slice  tool         fit s  predict s  peak MB   RMSE  xspde is faster: fit, all")
     results = {}
     for name in names:
         for tool in PROBLEMS[name]:
@@ -152,7 +153,7 @@ def main(names):
             (fit, predict, error), peak = results[key]
             ours = results[name, PROBLEMS[name][0]][0]
             print(
-                f"{name:10} {tool:9} {fit:7.3f} {predict:10.3f} {peak:8.0f} {error:6.3f}"
+                f"{name:10} {tool:10} {fit:7.3f} {predict:10.3f} {peak:8.0f} {error:6.3f}"
                 f" {fit / ours[0]:10.1f} {(fit + predict) / (ours[0] + ours[1]):8.1f}",
                 flush=True,
             )

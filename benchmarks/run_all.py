@@ -1,4 +1,10 @@
-"""Run every benchmark, each in a process of its own. It takes about an hour."""
+"""Run every benchmark, or those that are named, each in a process of its own.
+
+Usage: python benchmarks/run_all.py [name ...]
+
+All of them take over an hour. Those that need the real files are left out where the folder
+XSPDE_DATA is absent. `families.py` compares two checkouts, and is run by hand.
+"""
 
 import subprocess
 import sys
@@ -6,16 +12,40 @@ from pathlib import Path
 
 from measure import DATA
 
-SIMULATED = ("peers", "cliffs", "scaling", "cholesky", "spectral", "random_walk", "smoothness")
-HOURLY_FILES = ("era5_guiana_hourly_newcds.nc", "era5_antarctic_hourly_newcds.nc")
+# A script's name and its arguments.
+SIMULATED = [
+    *(["peers"], ["cliffs"], ["scaling"], ["smoothness"], ["cholesky"], ["constants"]),
+    *(["spectral"], ["random_walk"], ["dynamics"], ["outliers"], ["tables"], ["area_mean"]),
+]
+ON_REAL_FILES = [
+    ["multiscale", DATA],
+    ["smoothing_skill", DATA / "era5_guiana_hourly_newcds.nc"],
+    ["smoothing_skill", DATA / "era5_antarctic_hourly_newcds.nc"],
+    ["stations", DATA / "era5_guiana_hourly_newcds.nc"],
+    ["rain"],
+    ["vector_winds"],
+]
 
-if __name__ == "__main__":
-    runs = [[name] for name in SIMULATED]
-    runs += [["outliers"], ["tables"], ["dynamics"]]
-    runs += [["smoothing_skill", DATA / file] for file in HOURLY_FILES if DATA.is_dir()]
-    runs += [["area_mean"]] + [["rain"]] * DATA.is_dir()
-    runs += [["vector_winds"]] * DATA.is_dir()
-    for name, *arguments in runs:
+
+def main(names):
+    runs = SIMULATED + ON_REAL_FILES
+    known = dict.fromkeys(run[0] for run in runs)
+    if unknown := [name for name in names if name not in known]:
+        sys.exit(f"There is no benchmark {unknown[0]!r}. Choose from {', '.join(known)}.")
+    failed = []
+    for run in runs:
+        name, *arguments = run
+        if names and name not in names:
+            continue
         print(f"\n== {name}", flush=True)
         script = Path(__file__).with_name(f"{name}.py")
-        subprocess.run([sys.executable, script, *arguments], check=True)
+        if run in ON_REAL_FILES and not DATA.is_dir():
+            print("Left out: it needs the real files. Set XSPDE_DATA to their folder.")
+        elif subprocess.run([sys.executable, script, *arguments], check=False).returncode:
+            failed.append(name)
+    if failed:
+        sys.exit(f"These failed: {', '.join(failed)}.")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

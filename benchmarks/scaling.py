@@ -133,7 +133,7 @@ def startup():
     script = (
         "import time, xarray; clock = time.process_time; start = clock();"
         "import xspde; print(clock() - start);"
-        "ds = xspde.tutorial.era5_like(steps=1, resolution=2.0); start = clock();"
+        "ds = xspde.tutorial.era5_like(steps=1); start = clock();"
         "ds.spde.predict(ds.spde.fit('u10')); print(clock() - start)"
     )
     with tempfile.TemporaryDirectory() as cache:
