@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from xspde._compile import kernel
+from xspde._compile import inner, kernel
 from xspde._types import Array
 from xspde.matern.multiscale.grid import Grid, Observed
 
@@ -70,9 +70,12 @@ class Contrasts:
         self._filters, self.counts = [], np.zeros(len(levels))
         for number, level in enumerate(levels):
             cells, targets = _stencils(observed, level, count, rng)
-            weights = _weigh(
+            weights, size = np.zeros(cells.shape), cells.shape[1]
+            _weigh(
                 grid.positions, cells, targets, level.scale, grid.manifold == "sphere",
-                math.log(distances[0]), self.table[number],
+                math.log(distances[0]), self.table[number], weights,
+                np.empty((size, 3)), np.empty(size, np.int64), *np.empty((2, size, size)),
+                np.empty(size),
             )  # fmt: skip
             squares = (weights**2).sum(axis=1)
             if (total := squares.sum()) > 0:
@@ -120,16 +123,15 @@ def _stencils(
 @kernel
 def _weigh(
     positions: Array, cells: Array, targets: Array, scale: float, on_sphere: bool,
-    log_first: float, table: Array,
-) -> Array:  # fmt: skip
-    """The contrasts' weights, whose products are added to ``table``.
+    log_first: float, table: Array, weights: Array,
+    points: Array, kept: Array, apart: Array, root: Array, solved: Array,
+) -> None:  # fmt: skip
+    """Fill the contrasts' ``weights``, and add their products to ``table``. The rest is scratch.
 
     They are those of kriging under the variogram d² - d³ / (30 scale), the start of a Matérn's of
     smoothness 1.5, over its standard error. Any other weights would only be less efficient.
     """
     size = cells.shape[1]
-    weights, points, kept = np.zeros(cells.shape), np.empty((size, 3)), np.empty(size, np.int64)
-    apart, root, solved = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     is_local = math.isfinite(scale)
     for row in range(len(cells)):
         count = 0
@@ -157,16 +159,15 @@ def _weigh(
                 bearing = _bearing(points[i], points[j], on_sphere) if len(table) > 1 else 0.0
                 place = (math.log(apart[i, j]) - log_first) / LOG_DISTANCE_STEP
                 _add_pair(table, place, bearing, -2 * solved[i] * solved[j])
-    return weights
 
 
-@kernel
+@inner
 def _distance(first: Array, i: int, second: Array, j: int) -> float:
     x, y, z = first[i, 0] - second[j, 0], first[i, 1] - second[j, 1], first[i, 2] - second[j, 2]
     return math.sqrt(x * x + y * y + z * z)
 
 
-@kernel
+@inner
 def _krige(apart: Array, count: int, scale: float, root: Array, solved: Array) -> None:
     """By the Cholesky factor of the covariance of the others' differences from the first."""
     for i in range(1, count):
@@ -197,7 +198,7 @@ def _krige(apart: Array, count: int, scale: float, root: Array, solved: Array) -
         solved[0] -= solved[i]
 
 
-@kernel
+@inner
 def _bearing(first: Array, second: Array, on_sphere: bool) -> float:
     """In radians from x or from east, half way between the points."""
     x, y, z = first[0] - second[0], first[1] - second[1], first[2] - second[2]
@@ -207,7 +208,7 @@ def _bearing(first: Array, second: Array, on_sphere: bool) -> float:
     return math.atan2(z * math.sqrt(a * a + b * b + c * c), a * y - b * x)
 
 
-@kernel
+@inner
 def _add_pair(table: Array, place: float, bearing: float, product: float) -> None:
     """Spread a product over the nodes that interpolate to its distance and its bearing."""
     place = min(max(place, 0.0), table.shape[1] - 1.0)

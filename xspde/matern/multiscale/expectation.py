@@ -50,9 +50,10 @@ class Expectation:
         given = {**_NEUTRAL, **values}
         columns = np.broadcast_arrays(*(np.asarray(given[name]) for name in _PARAMETERS))
         mixture, rows = self._mixture, np.stack(columns, axis=-1).reshape(-1, len(columns))
-        found = _mean_squares(
+        found = np.zeros((len(rows), len(self._responses)))
+        _mean_squares(
             self._responses, self._bearings, mixture.log_times, mixture.log_peaks,
-            mixture.dimension, rows.astype(float),
+            mixture.dimension, rows.astype(float), np.empty(mixture.log_times.size), found,
         )  # fmt: skip
         return found.reshape(*columns[0].shape, -1)
 
@@ -114,9 +115,8 @@ class Expectation:
 @kernel
 def _mean_squares(
     responses: Array, bearings: Array, log_times: Array, log_peaks: Array, dimension: int,
-    rows: Array,
-) -> Array:  # fmt: skip
-    out, shares = np.zeros((len(rows), len(responses))), np.empty(log_times.size)
+    rows: Array, shares: Array, out: Array,
+) -> None:  # fmt: skip
     for row in range(len(rows)):
         practical_range, sigma, smoothness, blur, noise_sd, ratio, direction = rows[row]
         for node in range(bearings.size):
@@ -131,4 +131,3 @@ def _mean_squares(
                     out[row, level] += responses[level, node, kernel_number] * shares[kernel_number]
         for level in range(len(responses)):
             out[row, level] = sigma**2 * max(out[row, level], 1e-15) + noise_sd**2
-    return out
