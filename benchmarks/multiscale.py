@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 import xarray as xr
+from measure import DATA, timed
 from scipy.ndimage import gaussian_filter
 from scipy.stats import norm
 
@@ -39,13 +40,16 @@ def regional_slices(folder):
 
 
 def exact_draws(shape, model, count, rng):
-    """On a grid of unit cells, by embedding the covariance in a torus three times as wide."""
-    lags = [np.minimum(np.arange(3 * n), 3 * n - np.arange(3 * n)) for n in shape]
+    """On a grid of unit cells, by embedding the covariance in a torus ten ranges wider."""
+    sizes = [scipy.fft.next_fast_len(n + max(n, int(10 * model.range))) for n in shape]
+    lags = [np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
     roots = np.sqrt(scipy.fft.rfft2(model.covariance(lags[1], lags[0][:, None])).real.clip(0))
-    white = rng.standard_normal((count, 3 * shape[0], 3 * shape[1]))
-    fields = scipy.fft.irfft2(roots * scipy.fft.rfft2(white), white.shape[1:])
+    fields = np.empty((count, *shape))
+    for field in fields:
+        whole = scipy.fft.irfft2(roots * scipy.fft.rfft2(rng.standard_normal(sizes)), sizes)
+        field[:] = whole[: shape[0], : shape[1]]
     coords = {"y": np.arange(shape[0]) * 1.0, "x": np.arange(shape[1]) * 1.0}
-    return xr.DataArray(fields[:, : shape[0], : shape[1]], coords, ("draw", "y", "x"), "field")
+    return xr.DataArray(fields, coords, ("draw", "y", "x"), "field")
 
 
 def clouds(shape, share, width, rng):
@@ -54,17 +58,19 @@ def clouds(shape, share, width, rng):
 
 
 def thinning(folder):
-    ratios, sigmas = [], []
+    ratios, sigmas, statuses = [], [], []
     for label, field in regional_slices(folder):
         fits = [field[::step, ::step].spde.fit(method="multiscale") for step in (1, 2, 3)]
         ranges = np.array([fit["range"].item() for fit in fits])
         ratios.append(ranges.max() / ranges.min())
+        statuses.append(fits[0]["status"].item())
         sigmas.append(fits[0]["sigma"].item() / field.std().item())
         print(
             f"{label}  ranges {ranges.round()}  ratio {ratios[-1]:.2f}  sigma/sd {sigmas[-1]:.2f}"
         )
     print(f"Ratio: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
     print(f"Median of sigma over the sd: {np.median(sigmas):.2f}")
+    print("Slices with each status:", np.bincount(statuses))
 
 
 def globe(folder):
@@ -77,20 +83,24 @@ def globe(folder):
         print("Slices with each status:", np.bincount(fit["status"].values.ravel()))
 
 
-def recovery(_, shape=(61, 81), count=200, truth=16.0):
+def recovery(_, shape=(61, 81), count=200):
     rng = np.random.default_rng(0)
-    for case in ("sharp", "blurred", "noisy", "clouds", "random gaps"):
-        model = xspde.Matern(truth, 1.0, blur=float(case == "blurred"))
-        data = exact_draws(shape, model, count, rng)
+    models = dict.fromkeys(("sharp", "noisy", "clouds", "random gaps"), xspde.Matern(16.0, 1.0))
+    models["blurred"] = xspde.Matern(16.0, 1.0, blur=1.0)
+    # As rough as a surface wind, with a range of half the domain's diagonal and of all of it.
+    models |= {f"range {r}": xspde.Matern(r, 1.0, 0.6, blur=0.6) for r in (50, 100)}
+    for case, model in models.items():
+        data, truth = exact_draws(shape, model, count, rng), model.range
         if case == "noisy":
             data += 0.3 * rng.standard_normal(data.shape)
         elif case in ("clouds", "random gaps"):
             data = data.where(~clouds(shape, 0.4, 4 * (case == "clouds"), rng))
         fit = data.spde.fit(method="multiscale")
         low, high = (fit["posterior"].sel(statistic=q) for q in ("q025", "q975"))
+        truths = {"range": truth, "sigma": 1, "smoothness": model.smoothness, "intercept": 0}
         covered = {
             name: ((low <= value) & (value <= high)).sel(parameter=name).mean().item()
-            for name, value in (("range", truth), ("sigma", 1), ("smoothness", 1), ("intercept", 0))
+            for name, value in truths.items()
         }
         print(
             f"{case:12} median range / truth {fit['range'].median().item() / truth:.2f}, sd of its "
@@ -123,16 +133,8 @@ def skill(folder):
         table.append(row)
         print(label, np.round(row, 2), flush=True)
     print("CRPS over the default's, coverage, and the default's: on a random half, then in holes")
-    print("median", np.median(table, axis=0).round(2), "mean", np.mean(table, axis=0).round(2))
-
-
-def seconds(work, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
+    for summary in (np.median, np.mean, np.min, np.max):
+        print(summary.__name__, summary(table, axis=0).round(2))
 
 
 def speed(folder):
@@ -146,7 +148,7 @@ def speed(folder):
         ("Each of Guiana's 360", guiana, 360),
         ("NCEP interpolated to 0.25 degrees", world, 1),
     ):
-        taken = seconds(lambda data=data: data.spde.fit(method="multiscale"))
+        taken = timed(lambda data=data: data.spde.fit(method="multiscale"), 3)[0]
         print(f"{label}: {taken / count:.4f} s")
 
 
@@ -166,4 +168,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", xspde.XspdeWarning)
     parts = {part.__name__: part for part in (large, thinning, globe, recovery, skill, speed)}
     for name in sys.argv[2:] or parts:
-        parts[name](Path(sys.argv[1]))
+        parts[name](Path(sys.argv[1]) if sys.argv[1:] else DATA)
