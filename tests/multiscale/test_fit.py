@@ -280,6 +280,13 @@ def test_the_likelihood_warns_where_it_contradicts_the_larger_scales():
     assert (exact_draws(xspde.Matern(20, 2), 40).spde.fit()["status"] == 0).all()
 
 
+def test_a_pool_of_real_maps_has_about_their_typical_range(data_dir):
+    wind = xr.load_dataset(data_dir / "era5_med_daily_oldcds.nc")["v10"]
+    with warnings.catch_warnings(action="ignore"):
+        typical = fit_of(wind)["range"].median().item()
+    assert 1 / 1.5 < fit_of(wind, pool="time")["range"] / typical < 1.5  # 4.2 at full weight
+
+
 def test_a_smooth_global_wind_is_validated_near_its_poles(data_dir):
     wind = xr.load_dataset(data_dir / "ncep_global_vwnd_daily.nc")["vwnd"][0, 5]
     scores = wind.spde.cross_validate(fit_of(wind))

@@ -192,13 +192,22 @@ def _summaries(
     expected, weights = expectation.mean_squares, measured.members * expectation.weights()
     finest = squares[:, np.flatnonzero(weights)[-1]]
     coordinates = search.Coordinates(problem.stated, problem.grid, np.sqrt(squares[:, 0]), finest)
-    match = search.search(expected, coordinates, squares, weights)
-    best = coordinates.values(match.x, everyone)
-    precision = coordinates.prior_slopes(match.x, everyone)[1]
 
-    scatter = expectation.scatter(best) / measured.members
+    def matched(shares: Array) -> tuple[search.Match, dict[str, Array], Array, Array]:
+        match = search.search(expected, coordinates, squares, np.outer(shares, weights))
+        best = coordinates.values(match.x, everyone)
+        precision = coordinates.prior_slopes(match.x, everyone)[1]
+        return match, best, precision, expectation.scatter(best) / measured.members
+
+    match, best, precision, scatter = matched(np.ones(len(squares)))
     further = intervals.scatter_between_runs(scatter, departures)
     further += intervals.scatter_of_misfit(match, weights, scatter + further, precision)
+    if measured.members > 1:
+        # Slices that are alike, or that all stray from the model in one way, are worth fewer. At
+        # full weight, a slight misfit would overrule the priors and send the range anywhere.
+        traces = (np.einsum("pll,l->p", own, weights) for own in (scatter, scatter + further))
+        shares = np.fmax(np.divide(*traces), 1 / measured.members)
+        match, best, precision, scatter = matched(shares)
     covariance = intervals.sandwich(match.slopes, weights, scatter + further, precision)
     is_good = match.converged & np.isfinite(covariance).all(axis=(1, 2))
     covariance[~is_good] = np.eye(len(coordinates.names))

@@ -182,7 +182,7 @@ def search(
     squares: Array,
     weights: Array,
 ) -> Match:
-    """The best match of the ``expected`` mean squares to each pool's."""
+    """The best match of the ``expected`` mean squares to each pool's, from several starts."""
     starts = [coordinates.start]
     if "direction" in coordinates.names:
         turn = np.pi / 4 * np.equal(coordinates.names, "direction")
@@ -213,7 +213,7 @@ def _descend(
 
     def evaluate(at: Array, pools: Array) -> tuple[Array, Array]:
         ratios = squares[pools] / expected(coordinates.values(at, pools))
-        misfit = ((ratios - np.log(ratios) - 1) * weights).sum(axis=1) / 2
+        misfit = ((ratios - np.log(ratios) - 1) * weights[pools]).sum(axis=1) / 2
         return misfit + coordinates.penalties(at, pools).sum(axis=1), ratios
 
     def slopes_at(pools: Array) -> Array:
@@ -231,8 +231,10 @@ def _descend(
             break
         here, own = x[active], slopes[active]
         gradient, precision = coordinates.prior_slopes(here, active)
-        gradient += (own * (weights * (1 - ratios[active]) / 2)[..., None]).sum(axis=1)
-        curvature = own.mT @ (own * (weights * np.maximum(ratios[active], 1) / 2)[..., None])
+        gradient += (own * (weights[active] * (1 - ratios[active]) / 2)[..., None]).sum(axis=1)
+        curvature = own.mT @ (
+            own * (weights[active] * np.maximum(ratios[active], 1) / 2)[..., None]
+        )
         low, high = coordinates.low[active], coordinates.high[active]
         moves = ~(((here <= low) & (gradient > 0)) | ((here >= high) & (gradient < 0)))
         curvature *= moves[:, None] & moves[..., None]
