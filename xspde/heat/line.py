@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,7 +72,8 @@ class HeatGrid:
 
     def energy(self, fields: Array, values: Values) -> Array:
         """fields' Q fields, for the prior's precision Q, without the cancellation of forming it."""
-        innovations, first = self._innovations(values) @ fields, self._on_start @ fields
+        innovations = _innovations([term @ fields for term in self._innovation_terms], values)
+        first = self._on_start @ fields
         left = right = first
         if self.start.kind == "walk":
             left = right = self._bends @ first / values["initial_scale"]
@@ -79,7 +81,7 @@ class HeatGrid:
             left, right = self._matern.split(first, values["initial_range"])
             right = right * self._matern_factor(values)
         elif self.start.kind == "stationary":
-            right = self._start_precision(values) @ first
+            right = self._stationary([term @ first for term in self._powers], values)
         return innovations.T @ innovations + left.T @ right
 
     def log_determinant(self, values: Values) -> float:
@@ -150,7 +152,7 @@ class HeatGrid:
         return Pattern(structure + sp.eye_array(self.size), directions)
 
     def prior_values(self, pattern: Pattern, values: Values) -> Array:
-        innovations = self._innovations(values)
+        innovations = _innovations(self._innovation_terms, values)
         start = self._on_start.T @ self._start_precision(values) @ self._on_start
         ones = np.ones(innovations.shape[0])
         return pattern.normal_values(innovations, ones) + pattern.values_of(start)
@@ -160,11 +162,6 @@ class HeatGrid:
         flow = np.append(0, step * values["diffusion"] / np.diff(self.x))
         diagonal = (own + step * values["damping"]) * self.mass + flow + np.append(flow[1:], 0)
         return np.array([-flow, diagonal])
-
-    def _innovations(self, values: Values) -> sp.csr_array:
-        """The rows that turn a field into its standard normal noise."""
-        change, decay, spread = self._innovation_terms
-        return (change + values["damping"] * decay + values["diffusion"] * spread) / values["scale"]
 
     @cached_property
     def _innovation_terms(self) -> list[sp.csr_array]:
@@ -194,10 +191,23 @@ class HeatGrid:
             length = values["initial_range"]
             unit = self._matern_sum(self._matern.operator(length), length, is_pattern=False)
             return unit * self._matern_factor(values)
-        # This is stationary for the scheme itself, and not only for the equation.
-        mass = sp.diags_array(self.mass)
-        rate = values["damping"] * mass + values["diffusion"] * self._line.stiffness
-        return (2 * rate + self.step * (rate / self.mass) @ rate) / values["scale"] ** 2
+        return self._stationary(self._powers, values)
+
+    def _stationary(self, powers: Sequence[Any], values: Values) -> Any:
+        """2 K + k K inverse(C) K, from `_powers` or their products with fields.
+
+        It is stationary for the scheme itself, and not only for the equation.
+        """
+        damping, diffusion, k = values["damping"], values["diffusion"], self.step
+        factors = damping * (2 + k * damping), 2 * diffusion * (1 + k * damping), k * diffusion**2
+        first, second, third = np.divide(factors, values["scale"] ** 2)
+        return first * powers[0] + second * powers[1] + third * powers[2]
+
+    @cached_property
+    def _powers(self) -> list[sp.csr_array]:
+        stiffness = self._line.stiffness
+        terms = sp.diags_array(self.mass), stiffness, (stiffness / self.mass) @ stiffness
+        return [sp.csr_array(term) for term in terms]
 
     @cached_property
     def _bends(self) -> sp.csr_array:
@@ -237,6 +247,12 @@ class HeatGrid:
         count = self._start_nodes.size
         entries = np.ones(count), self._start_nodes, np.arange(count + 1)
         return sp.csr_array(entries, (count, self.size))
+
+
+def _innovations(terms: Sequence[Any], values: Values) -> Any:
+    """The rows that turn a field into its standard normal noise, or their product with fields."""
+    change, decay, spread = terms
+    return (change + values["damping"] * decay + values["diffusion"] * spread) / values["scale"]
 
 
 def _cells(nodes: Array, values: Array) -> tuple[Array, Array]:
