@@ -101,19 +101,23 @@ def test_the_approximations_for_many_sites_are_close_to_dense(monkeypatch):
 
 
 def test_a_well_observed_variable_helps_a_sparse_one():
-    truth, data, _ = problem(400, 10)
-    fit = fixed_fit(data, Coupled(Matern(smoothness=1.5)))
+    """Over three draws, since the gain in one of this size varies from 15 to 40%."""
+    errors, scores = [], []
+    for seed in range(3):
+        truth, data, _ = problem(400, 10, seed=seed)
+        fit = fixed_fit(data, Coupled(Matern(smoothness=1.5)))
+        together = data.spde.predict(fit)
+        alone = data.spde.predict(data.spde.fit("b", likelihood=xspde.Gaussian(NOISE)))
+        errors.append([own["b"].values - truth[1] for own in (together, alone)])
+        scores.append(errors[-1][0] / together["b_sd"].values)
+    together, alone = rms(np.hstack(errors))
+    assert together < 0.8 * alone
+    assert 0.88 < (np.abs(scores) < 1.96).mean() < 0.99
     low, high = fit["posterior"].sel(variable="b", parameter="coupling", statistic=["q025", "q975"])
     assert low < 0.5 < high and high - low < 0.5
-    sigma = fit["posterior"].sel(parameter="sigma")
-    assert (
-        abs(np.log(fit["sigma"] / [2, 0.75])) < 3 * sigma.sel(statistic="sd") / fit["sigma"]
-    ).all()
+    sigma = fit["posterior"].sel(parameter="sigma", statistic="sd")
+    assert (abs(np.log(fit["sigma"] / [2, 0.75])) < 3 * sigma / fit["sigma"]).all()
     assert fit["coupling"].attrs["units"] == "(mm) / (K)"
-    together = data.spde.predict(fit)
-    alone = data.spde.predict(data.spde.fit("b", likelihood=xspde.Gaussian(NOISE)))
-    assert rms(together["b"].values - truth[1]) < 0.8 * rms(alone["b"].values - truth[1])
-    assert 0.88 < (abs(together["b"] - truth[1]) < 1.96 * together["b_sd"]).mean() < 0.99
 
 
 def test_a_transform_is_the_model_of_the_transformed_values():
