@@ -68,6 +68,14 @@ def test_levels_make_a_profile_with_the_top_up(attrs, inverted):
     assert left.yaxis_inverted() == right.yaxis_inverted() == inverted
 
 
+def test_pressures_up_to_the_stratosphere_are_spaced_as_heights():
+    fit = made_up_fit([1000, 100, 10], ["u"]).rename(time="level")
+    fit["level"].attrs = {"units": "hPa"}
+    left, right = fit.spde.plot.parameters().axes
+    assert (left.get_yscale(), right.get_yscale()) == ("log", "log")
+    assert left.get_ylim()[0] > 1000 > 10 > left.get_ylim()[1] > 5
+
+
 def test_ranges_that_span_a_decade_get_a_log_scale_and_years_are_round():
     years = xr.date_range("1961-06-01", periods=30, freq="360D", calendar="360_day")
     fit = made_up_fit(years, ["u"])

@@ -184,6 +184,16 @@ def test_sd_and_the_field_are_told_apart():
     assert ds.spde.plot().get_array().min() > 1
 
 
+def test_a_region_of_exceedance_has_two_colours_and_typeset_units():
+    (field,) = regular().data_vars.values()
+    attrs = {"long_name": "region throughout which u is above 5 m s**-1, with probability 0.9"}
+    region = (1.0 * (field > field.median())).rename("u_region").assign_attrs(attrs)
+    bar = region.spde.plot().colorbar
+    (axis,) = [own for own in (bar.ax.xaxis, bar.ax.yaxis) if own.get_label_text()]
+    assert "above 5 m s⁻¹, with" in " ".join(axis.get_label_text().split())
+    assert [text.get_text() for text in axis.get_ticklabels()] == ["no", "yes"]
+
+
 def test_compare_finds_the_matching_time_and_shares_the_view():
     prediction = over_time(regular())
     data = over_time(points([-3, 0, 2], [41, 44, 47])).isel(time=1)

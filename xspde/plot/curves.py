@@ -43,7 +43,11 @@ def vertical_direction(coordinate: xr.DataArray) -> str | None:
     stated = cf.text(coordinate.variable, "positive").lower()
     if stated in ("up", "down"):
         return stated
-    return "down" if cf.text(coordinate.variable, "units").lower() in _PRESSURE_UNITS else None
+    return "down" if is_pressure(coordinate) else None
+
+
+def is_pressure(coordinate: xr.DataArray) -> bool:
+    return cf.text(coordinate.variable, "units").lower() in _PRESSURE_UNITS
 
 
 def tick_dates(axis: Any, dates: Array) -> None:

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from xspde._types import Array
 from xspde.labels import conventions as cf
 from xspde.labels.fit_format import check_fit
-from xspde.plot.curves import drawing_order, positions, tick_dates, vertical_direction
+from xspde.plot.curves import drawing_order, is_pressure, positions, tick_dates, vertical_direction
 from xspde.plot.panels import given_axes
 from xspde.plot.text import plain_log_ticks, selection_title, value_text, with_units
 
@@ -49,6 +49,9 @@ def parameters(fit: Any, names: str | Sequence[str] | None, ax: Any, figsize: Si
         if name.endswith("range") and _spans_a_decade(fit, name):
             (panel.set_xscale if upright else panel.set_yscale)("log")
             plain_log_ticks(value_axis)
+        if upright and is_pressure(fit[along]) and 0 < 10 * x.min() <= x.max():
+            panel.set_yscale("log")  # as height goes
+            plain_log_ticks(panel.yaxis)
         panel.grid(alpha=0.3)
         panel.yaxis.set_inverted(direction == "down")
         if x.dtype.kind == "U":

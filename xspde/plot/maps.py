@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.ticker import ScalarFormatter
 
 from xspde._types import Array
@@ -34,6 +34,7 @@ _FACETS = ("col", "row", "col_wrap")
 # Light enough at the top for black arrows and coastlines.
 _SPEED_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.02, 0.68, 256)), "wind_speed")
 _SD_COLOURS = ListedColormap(colormaps["magma_r"](np.linspace(0.0, 0.75, 256)), "sd")
+_MASK_COLOURS = ListedColormap(["0.93", "tab:orange"], "mask")
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,10 @@ def field(ds: xr.Dataset, name: Hashable | None, coords: Any = None, **options: 
     name = one_field(ds, name, coords)
     space = find_space(ds, name, coords)
     slices = slices_of(ds[name], space, **_take(options, _FACETS))
-    drawn = _draw([space], slices, label(ds[name], 40), **options)
+    known = slices.values[~np.isnan(slices.values)]
+    is_mask = ds[name].dtype == bool or str(name).endswith("_region")
+    is_mask = is_mask and bool(np.isin(known, (0, 1)).all())
+    drawn = _draw([space], slices, label(ds[name], 40), is_mask=is_mask, **options)
     return _result(drawn.artists, slices)
 
 
@@ -184,6 +188,7 @@ def _draw(
     bar_label: str,
     *,
     keyed: bool = False,
+    is_mask: bool = False,
     projection: Any = None,
     ax: Any = None,
     figsize: tuple[float, float] | None = None,
@@ -205,16 +210,18 @@ def _draw(
         cells.append(made[id(space), chosen])
     view = cells[len(spaces) - 1].view
     if len(spaces) > 1 and cells[0].canvas.projection == cells[1].canvas.projection:
-        if cells[0].kind != "dots" or cells[1].kind == "dots":
-            corners = np.concatenate([cells[0].view, view])
-        else:  # Without the margin that dots have on their own.
-            corners = np.concatenate([cells[0].canvas.xy, view])
+        own = cells[0].view
+        if cells[0].kind == "dots" != cells[1].kind:  # Just room for a dot at the grid's edge.
+            xy = cells[0].canvas.xy
+            room = 0.02 * np.ptp(view, axis=0).max()
+            own = np.concatenate([xy - room, xy + room])
+        corners = np.concatenate([own, view])
         view = cells[0].view = cells[1].view = main.view(corners, margin=0)
     aspect = main.aspect(view)
     axes = make_panels(count, columns, aspect, main.projection, ax, figsize)
 
     is_curve = cells[0].kind == "curve"
-    colours, extend = ({}, "neither") if is_curve else _colours(slices.values, style)
+    colours, extend = ({}, "neither") if is_curve else _colours(slices.values, style, is_mask)
     artists = []
     for index, (panel, shapes, values) in enumerate(zip(axes, cells, slices.values, strict=True)):
         artists.append(shapes.draw(panel, values, **colours | style))
@@ -231,18 +238,24 @@ def _draw(
         bar = axes[0].figure.colorbar(
             artists[0], ax=axes, label=bar_label, extend=extend, aspect=30, pad=0.03, **placement
         )
-        if isinstance(bar.formatter, ScalarFormatter):  # A vorticity has too many zeros to read.
+        if colours["cmap"] is _MASK_COLOURS:
+            bar.set_ticks([0, 1], labels=["no", "yes"])
+        elif isinstance(bar.formatter, ScalarFormatter):  # A vorticity has too many zeros to read.
             bar.formatter.set_powerlimits((-3, 7))
             bar.formatter.set_useMathText(True)
     return _Drawn(axes, artists, main)
 
 
-def _colours(panels: Sequence[Array] | Array, style: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+def _colours(
+    panels: Sequence[Array] | Array, style: dict[str, Any], is_mask: bool
+) -> tuple[dict[str, Any], Any]:
     """Take the colour keywords from ``style``; give one scale for all panels, and its ends."""
     values = np.concatenate([values[np.isfinite(values)] for values in panels])
     values = values if values.size else np.array([0.0, 1.0])
     cmap, norm, vmin, vmax = (style.pop(key, None) for key in ("cmap", "norm", "vmin", "vmax"))
     low, high = np.percentile(values, [2, 98] if style.pop("robust", False) else [0, 100])
+    if is_mask and all(option is None for option in (cmap, norm, vmin, vmax)):
+        return {"cmap": _MASK_COLOURS, "norm": BoundaryNorm([-0.5, 0.5, 1.5], 2)}, "neither"
     if norm is not None:
         if not isinstance(norm, Normalize) or vmin is not None or vmax is not None:
             raise ValueError(

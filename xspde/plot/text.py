@@ -26,6 +26,8 @@ _SYMBOLS = {
     r"deg(rees?)?_?c(elsius)?|celsius": "°C",
 }
 _FACTOR = r"([A-Za-zµμ°_]+)(?:\*\*|\^)?(-?\d)?"
+# The units within a long name that `exceedance` wrote.
+_THRESHOLD = r"( is (?:above|below) \S*\d )([^,]+)"
 
 
 def typeset(units: Any, power: int = 1) -> str:
@@ -75,7 +77,8 @@ def with_units(name: Any, units: Any, width: int = 48, power: int = 1) -> str:
 def _long_name(array: xr.DataArray) -> str:
     standard = str(array.attrs.get("standard_name", ""))
     name = array.attrs.get("long_name") or standard or ("" if array.name is None else array.name)
-    return standard.replace("_", " ") if name == standard else str(name)
+    text = standard.replace("_", " ") if name == standard else str(name)
+    return re.sub(_THRESHOLD, lambda found: found[1] + typeset(found[2]), text)
 
 
 def label(array: xr.DataArray, width: int = 48) -> str:
