@@ -117,7 +117,7 @@ def test_units_and_offsets_change_nothing(ds):
         (lambda ds: ds.isel(y=0, drop=True).spde.fit("f", model=RICH), "on a line"),
         (lambda ds: ds.spde.simulate(xspde.Matern(5, 1, anisotropy=2)), "direction"),
         (lambda ds: ds.spde.cross_validate(ds.spde.fit("f"), blocks=1), "from 2"),
-        (lambda ds: ds.spde.exceedance(ds.spde.fit("f"), 1, joint=95), "joint must lie"),
+        (lambda ds: ds.spde.exceedance(ds.spde.fit("f"), 1, joint=95), "joint is a probability"),
         (lambda ds: ds.spde.exceedance(ds.spde.fit("f"), ds["land"].values), "a number"),
         (lambda ds: ds.spde.plot.variogram(ds.spde.fit("f")), "one slice"),
     ],

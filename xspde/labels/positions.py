@@ -78,10 +78,11 @@ def find_pairs(
             "series along time, pass model=xspde.RandomWalk2()."
         )
     dims = ds.dims if name is None else ds.variables[name].dims
+    table = " If another table lists them, use open_table(..., positions=)." * ("station" in dims)
     raise NoPositionsError(
         f"Found no horizontal coordinates for {subject}, with dimensions {cf.listed(dims)}. "
         "Name them with coords={'x': ..., 'y': ...}, or add them with assign_coords. If they are "
-        "data variables of a Dataset, use that Dataset and not one DataArray from it."
+        f"data variables of a Dataset, use that Dataset and not one DataArray from it.{table}"
     )
 
 

@@ -22,6 +22,7 @@ from xspde.labels.wind import assign_wind_speed, find_wind, moved_off_grid
 from xspde.limits import require_memory
 from xspde.models.base import fixed
 from xspde.status import Status
+from xspde.verbs.converted import warning_of_conversion
 from xspde.verbs.fit import check_statement, fit_bound, names_to_fit
 from xspde.verbs.masks import mask_of
 from xspde.verbs.negatives import warning_of_negatives
@@ -150,6 +151,7 @@ def _matched(
     pairs = [match_fit(ds, fit, name, list(family.places.sizes)) for name in family.names]
     data, fits = pairs[0][0], [one for _, one in pairs]
     _check_fixed(family, fits[0])
+    data = warning_of_conversion(family, data, fits)
     return Conditioned(family, data, fits, find_target(family, data, at), report)
 
 

@@ -20,10 +20,29 @@ from xspde.models.matern import Matern
 
 Arguments = dict[str, Any]
 
+# Arguments that other tools, or our command line, lead a user to expect.
+_GRID = "Give the new grid as predict(fit, at={'lon': [...], 'lat': [...]}), or at= a Dataset."
+_TIMES = "Give the new times, as in smooth(times=xr.date_range(start, end, freq='h'))."
+_CURES = {
+    **dict.fromkeys(("resolution", "grid"), _GRID),
+    **dict.fromkeys(("freq", "times"), _TIMES),
+    **dict.fromkeys(("noise", "noise_sd", "nugget"), "Use likelihood=xspde.Gaussian(noise_sd)."),
+    **dict.fromkeys(("dim", "dims"), "Name positions and time with coords=, and see pool=."),
+    **{
+        name: f"It is the model's, as in model=xspde.Matern({name}=...)."
+        for name in Matern.PARAMETERS
+    },
+}
+
 
 def run(method: Callable[..., Any], accessor: Any, /, *args: Any, **kwargs: Any) -> Any:
     """Call the ``method`` of an ``accessor``."""
-    given = inspect.signature(method).bind(accessor, *args, **kwargs).arguments
+    signature = inspect.signature(method)
+    known = list(signature.parameters)[1:]
+    if unknown := [key for key in kwargs if key not in known]:
+        cure = _CURES.get(unknown[0], f"It takes {', '.join(known)}.")
+        raise TypeError(f"{method.__name__}() has no argument {unknown[0]!r}. {cure}")
+    given = signature.bind(accessor, *args, **kwargs).arguments
     arguments = {key: _read(key, value) for key, value in given.items() if key != "self"}
     data = accessor._dataset
     verb = functools.partial(_call, method, accessor)

@@ -41,7 +41,8 @@ def exceedance(
         joint = as_number(joint, "joint")
         if not 0 < joint <= excursions.HIGHEST_JOINT:
             raise ValueError(
-                f"joint must lie between 0 and {excursions.HIGHEST_JOINT}, not be {joint:g}."
+                f"joint is a probability up to {excursions.HIGHEST_JOINT}, such as 0.9, and not "
+                f"{joint:g}."
             )
     options, stream, parts = {"sign": -1 if below else 1, "joint": joint}, entropy(seed), []
     for one in conditioned(ds, fit, components_only(recipe), at):

@@ -1,6 +1,7 @@
 """`fit`."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,13 +12,14 @@ from xspde.execution.report import StatusReport
 from xspde.families.base import COMPONENT, Family
 from xspde.families.registry import bind, declaring_class, family_of, with_time
 from xspde.geometry.mesh import Mesh
+from xspde.geometry.sites import EARTH_RADIUS_KM
 from xspde.inference.parameters import check_prior
 from xspde.inference.summaries import MEDIAN, STATISTICS
 from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names
 from xspde.labels.fit_format import Recipe, build_fit, mesh_coords
 from xspde.labels.values import warn_of_flags
-from xspde.models.base import Likelihood, Model, Prior
+from xspde.models.base import Likelihood, Model, Prior, fixed
 from xspde.models.likelihoods import Gaussian
 from xspde.models.matern import Matern
 from xspde.priors import LogNormalKappa, LogNormalTau, Uniform
@@ -90,7 +92,19 @@ def check_statement(bound: Sequence[Family]) -> None:
             f"method='ml' maximises the likelihood alone, so the priors on {cf.listed(ignored)} "
             "have no effect. Use method='bayes', or a Uniform prior to set bounds."
         )
+    warn_of_metres(first)
     first.check_fit()
+
+
+def warn_of_metres(family: Family) -> None:
+    """A length that would go round the Earth was probably meant in metres."""
+    for name, info in family.parameters().items():
+        value = fixed(family.stated[name])
+        if info.units == "km" and value is not None and value > math.tau * EARTH_RADIUS_KM:
+            warn(
+                f"{name}={value:g} is in km, which is longer than the equator. If you meant "
+                f"metres, give {value / 1000:g}."
+            )
 
 
 def fit(ds: xr.Dataset, variables: Any, recipe: Recipe, mesh: Mesh | None) -> xr.Dataset:

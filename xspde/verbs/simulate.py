@@ -12,6 +12,7 @@ from xspde.labels import conventions as cf
 from xspde.labels.fields import field_names, has_time
 from xspde.labels.fit_format import Recipe
 from xspde.labels.outputs import labelled_field, merge_fields
+from xspde.verbs.fit import warn_of_metres
 from xspde.verbs.targets import find_target
 
 
@@ -28,6 +29,8 @@ def simulate(ds: xr.Dataset, recipe: Recipe, mesh: Mesh | None, seed: int | None
                 f"simulate() needs numbers for {free}: give the model a number for each, as in "
                 "Matern(range=500, sigma=2). To draw from a fit, use sample()."
             )
+        if not parts:
+            warn_of_metres(family)
         outputs = [out for own in family.fields for out in family.outputs(ds, own)]
         draws = family.map_simulate(ds, values, stream)  # type: ignore[arg-type]
         carried = find_target(family, ds).carried
