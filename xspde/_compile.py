@@ -15,12 +15,13 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call."""
-    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
     compiled.compile = functools.partial(_compile_quickly, compiled.compile)
     # There may be no writable cache folder, as in some containers.
     with contextlib.suppress(OSError, RuntimeError):

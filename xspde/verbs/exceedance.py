@@ -35,7 +35,7 @@ def exceedance(
     is_map = isinstance(threshold, str) or (isinstance(threshold, xr.DataArray) and threshold.ndim)
     if not isinstance(threshold, str | xr.DataArray):
         threshold = as_number(threshold, "threshold")
-    elif not is_map:  # one number, whose units are checked as a map's are
+    elif isinstance(threshold, xr.DataArray) and not is_map:  # its units are checked as a map's are
         threshold = xr.DataArray(as_number(threshold, "threshold"), attrs=threshold.attrs)
     if joint is not None:
         joint = as_number(joint, "joint")

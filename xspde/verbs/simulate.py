@@ -20,7 +20,8 @@ def simulate(ds: xr.Dataset, recipe: Recipe, mesh: Mesh | None, seed: int | None
     recipe = replace(recipe, options={**recipe.options, "verb": "simulate"})
     ds, names = _fields_to_draw(ds, recipe)
     kind = family_of(recipe.model, "simulate").simulator(ds, names[0], recipe)
-    stream, parts = entropy(seed), []
+    stream = entropy(seed)
+    parts: list[xr.Dataset] = []
     for family in bind(kind, ds, names, recipe, mesh):
         stated = (family.stated | {"noise_sd": 0.0}).items()
         values = {key: family.neutral.get(key) if value is None else value for key, value in stated}
