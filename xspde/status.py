@@ -47,7 +47,8 @@ EXPLANATIONS = {
     Status.MISFIT_AT_LARGE_SCALES: (
         "the fitted covariance contradicts the data at larger scales, so the range and sigma "
         "describe only the differences between neighbours. On a grid, fit with "
-        'method="multiscale"; among stations, try Matern(smoothness=None)'
+        'method="multiscale" and Matern(smoothness=None, blur=None), which is its default; among '
+        "stations, try Matern(smoothness=None)"
     ),
     Status.FILL_VALUES_IGNORED: (
         "undeclared fill values were treated as missing: mask them with .where() to confirm"

@@ -76,7 +76,8 @@ def test_the_range_is_recovered_with_honest_intervals(case):
     assert coverage(fit, "blur", float(case == "blurred")) >= 0.88
     assert coverage(fit, "noise_sd", 0.5 * (case == "noisy")) >= 0.88
     low, high = (fit["posterior"].sel(statistic=end) for end in ("q025", "q975"))
-    assert (low <= fit["posterior"].sel(statistic="median")).all()
+    for centre in (fit["posterior"].sel(statistic=name) for name in ("median", "mode")):
+        assert ((low <= centre) & (centre <= high)).all()
     assert high.sel(parameter="noise_sd").max() < (1 if case == "noisy" else 0.4)
     assert (fit["status"] == 0).all() and fit["log_evidence"].isnull().all()
 
@@ -266,6 +267,8 @@ def test_what_it_cannot_fit_is_refused(blurred):
     stations = xr.DataArray(values, {"x": ("station", x), "y": ("station", y)}, "station", "t")
     with pytest.raises(ValueError, match=r"scattered.*do not need"):
         fit_of(stations)
+    with pytest.raises(ValueError, match=r"7 positions.*Leave out method="):
+        fit_of(blurred[0, 0, :7])
     with pytest.raises(ValueError, match="Gaussian noise"):
         fit_of(blurred, likelihood=xspde.Poisson())
     with pytest.raises(ValueError, match="It works with Matern"):
@@ -278,6 +281,14 @@ def test_the_likelihood_warns_where_it_contradicts_the_larger_scales():
         assert (rough.spde.fit()["status"] == 11).all()
     assert len(caught) == 1
     assert (exact_draws(xspde.Matern(20, 2), 40).spde.fit()["status"] == 0).all()
+
+
+@pytest.mark.parametrize("pool", [None, "n"])
+def test_a_fixed_blur_warns_only_where_it_distorts_the_range(blurred, pool):
+    with pytest.warns(xspde.XspdeWarning, match="blur=None"):
+        sharp = fit_of(blurred[:20], model=xspde.Matern(), pool=pool)
+    assert (sharp["status"] == 11).all() and (sharp["range"] > 1.5 * 12).all()
+    assert (fit_of(blurred, model=xspde.Matern(blur=1.0), pool=pool)["status"] == 0).all()
 
 
 def test_a_pool_of_real_maps_has_about_their_typical_range(data_dir):

@@ -20,6 +20,7 @@ from xspde.cli.summaries import SCORES, fit_summary, score_summary
 from xspde.families.registry import family_of
 from xspde.labels.fit_format import read_recipe
 from xspde.labels.reading import as_declared
+from xspde.matern.multiscale.fit import FEWEST_CELLS
 from xspde.models.advection import AdvectionDiffusion
 from xspde.models.heat import Heat
 from xspde.models.likelihoods import Gaussian
@@ -94,6 +95,7 @@ def _suits_multiscale(job: Job) -> bool:
     is_plain = isinstance(noise, Gaussian) and not isinstance(noise.noise_sd, str)
     is_plain &= not model.inputs and getattr(model, "boundary", None) == Matern().boundary
     is_grid = job.space is not None and len(job.space.dims) > 1
+    is_grid = is_grid and job.space.sites.size >= FEWEST_CELLS
     return is_grid and is_plain and "multiscale" in family_of(model).supports
 
 

@@ -92,10 +92,8 @@ class Roughness:
         self._innovate(np.unique(near))
         weights = 1.001 - (distances / distances[:, -1:]) ** 2
         if own is not None:  # which leaves about half of a doubled window
-            is_own = (near == own[:, None]) | (self._parents[near] == own[:, None, None]).any(
-                axis=2
-            )
-            weights[is_own] = 1e-12
+            is_child = (self._parents[near] == own[:, None, None]).any(axis=2)
+            weights[is_child | (near == own[:, None])] = 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
         squares, chance = (weights * self._squares[near]).sum(axis=1), 2 * (weights**2).sum(axis=1)
         return np.log(np.maximum(squares, _CALMEST)) + chance / 2, chance
@@ -116,10 +114,8 @@ class Roughness:
                 for i in range(_PARENTS + 1):
                     white[:, i] -= (roots[:, i, :i] * white[:, :i]).sum(axis=1)
                     white[:, i] /= roots[:, i, i]
-                self._squares[part], self._variances[part] = (
-                    white[:, -1] ** 2,
-                    roots[:, -1, -1] ** 2,
-                )
+                self._squares[part] = white[:, -1] ** 2
+                self._variances[part] = roots[:, -1, -1] ** 2
                 advance()
 
 

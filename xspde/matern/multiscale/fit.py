@@ -24,7 +24,7 @@ from xspde.progress import advance
 from xspde.status import Status
 
 # Fewer cells than a square of five hold less than two octaves.
-_FEWEST_CELLS = 25
+FEWEST_CELLS = 25
 # Contrasts at each level. The fewest measure a mean square to 4%, far below an octave's weight.
 _FEWEST_CONTRASTS, _MOST_CONTRASTS = 1500, 8000
 # A pool's slices are cut into so many runs, whose scatter is measured. Few and long runs are the
@@ -38,7 +38,12 @@ _LONGEST_SHOWN = 0.6
 _MOST_EXTENTS = 0.8 * search.MOST_DIAMETERS
 # A sigma below this share of the noise's sd adds less to a mean square than an octave can show.
 _LEAST_SIGNAL = 0.5
+# A fixed value is contradicted if freeing it lowers the deviance by chi-squared's 95% point, and
+# matters if that moves the range or sigma by this factor. As the finer scales count for less than
+# they hold, a true value is contradicted far more rarely than one time in twenty.
+_DEVIANCE_BY_CHANCE, _HARMLESS_FACTOR = 3.84, 1.5
 _STANDARD_NORMAL = normal_summary(0.0, 1.0)
+_LOW, _HIGH, _MODE = map(STATISTICS.index, ("q025", "q975", "mode"))
 
 
 class MultiscaleProblem:
@@ -51,6 +56,11 @@ class MultiscaleProblem:
                 "method='multiscale' fits a field that is alike everywhere, under Gaussian noise "
                 "of one sd. For range_covariates, sigma_covariates, a barrier, a boundary or "
                 "another likelihood, leave out method=."
+            )
+        if sites.size < FEWEST_CELLS:
+            raise ValueError(
+                f"method='multiscale' is for grids of {FEWEST_CELLS} cells or more, and these data "
+                f"have {sites.size} positions. Stations do not need it. Leave out method=."
             )
         self.spec, self.stated, self.grid = spec, stated(spec), Grid(sites)
         if self.grid.is_scattered and not is_grid:
@@ -86,7 +96,7 @@ def fit_block(problem: MultiscaleProblem, values: Array, covariates: Array) -> R
     pools, alike = [], defaultdict(list)
     for number, own in enumerate(values):
         given = covariates[number % len(covariates)]
-        pools.append(pool := Pool.of(own, given, fixed(spec.model.intercept), _FEWEST_CELLS - 1))
+        pools.append(pool := Pool.of(own, given, fixed(spec.model.intercept), FEWEST_CELLS - 1))
         results.status[number] = pool.mean.status
         if pool.mean.status == Status.CONSTANT:
             store_constant(results, number, pool, spec)
@@ -122,7 +132,7 @@ def _measure(problem: MultiscaleProblem, pools: list[Pool]) -> _Measured | None:
     for group in group_by_mask(pools, [0]):
         indices = [index for _, index in group]
         observed = Observed(grid, ~np.isnan(pools[0].values[indices[0]]))
-        if observed.cells.size < _FEWEST_CELLS:
+        if observed.cells.size < FEWEST_CELLS:
             continue
         contrasts = Contrasts(observed, problem.levels, problem.contrast_count, problem.directional)
         share = observed.area * (contrasts.counts > 0)
@@ -162,6 +172,7 @@ def _estimate(
     squares = np.maximum(of_runs.sum(axis=1), 1e-14 * spreads[:, None] ** 2)
     departures = of_runs / squares[:, None] - measured.shares
     summary, is_good = _summaries(problem, measured, squares, departures)
+    is_distorted = _is_distorted(problem, expectation, squares)
 
     best = dict(zip(problem.stated, summary[..., MEDIAN].T, strict=True))
     by_chance = expectation.variance_of_mean(best)
@@ -181,7 +192,31 @@ def _estimate(
         results.design_weight[number], results.covariance[number] = 1.0, linear.covariance
         # A prediction needs one slice's own intercept, which may be far from the pool's.
         results.covariance[number, 0, 0, 0] += pool.mean.has_intercept * means.shifts
-        results.status[number] = _status(problem, summary[index], measured.extent, pool.mean.scale)
+        results.status[number] = (
+            Status.MISFIT_AT_LARGE_SCALES
+            if is_distorted[index]
+            else _status(problem, summary[index], measured.extent, pool.mean.scale)
+        )
+
+
+def _is_distorted(problem: MultiscaleProblem, expectation: Expectation, squares: Array) -> Array:
+    """Whether each pool contradicts a fixed smoothness, blur or noise, and its range or sigma makes
+    up for it. A pool is judged as one slice would be, or the slightest misfit would count."""
+    given, everyone = {"blur": 0.0, **problem.stated}, np.arange(len(squares))
+    freed = {
+        name: None for name in ("smoothness", "blur", "noise_sd") if fixed(given[name]) is not None
+    }
+    sizes = [name for name in ("range", "sigma") if name in free_names(given)]
+    if not (freed and sizes):
+        return np.zeros(len(squares), dtype=bool)
+    weights, deviances, logs = np.tile(expectation.weights(), (len(squares), 1)), [], []
+    for own in (given, given | freed):
+        coordinates = search.Coordinates(own, problem.grid, squares, weights[0])
+        match = search.search(expectation.mean_squares, coordinates, squares, weights)
+        deviances.append(search.deviance(match.ratios, weights))
+        logs.append(np.log([coordinates.values(match.x, everyone)[name] for name in sizes]))
+    matters = (np.abs(logs[0] - logs[1]) > np.log(_HARMLESS_FACTOR)).any(axis=0)
+    return matters & (deviances[0] - deviances[1] > _DEVIANCE_BY_CHANCE)
 
 
 def _summaries(
@@ -190,8 +225,7 @@ def _summaries(
     """Each pool's summary of the covariance's parameters, and whether it was found."""
     expectation, everyone = measured.expectation, np.arange(len(squares))
     expected, weights = expectation.mean_squares, measured.members * expectation.weights()
-    finest = squares[:, np.flatnonzero(weights)[-1]]
-    coordinates = search.Coordinates(problem.stated, problem.grid, np.sqrt(squares[:, 0]), finest)
+    coordinates = search.Coordinates(problem.stated, problem.grid, squares, weights)
 
     def matched(shares: Array) -> tuple[search.Match, dict[str, Array], Array, Array]:
         match = search.search(expected, coordinates, squares, np.outer(shares, weights))
@@ -203,7 +237,7 @@ def _summaries(
     further = intervals.scatter_between_runs(scatter, departures)
     further += intervals.scatter_of_misfit(match, weights, scatter + further, precision)
     if measured.members > 1:
-        # Slices that are alike, or that all stray from the model in one way, are worth fewer. At
+        # Slices that are alike, or that all stray from the model in one way, count as fewer. At
         # full weight, a slight misfit would overrule the priors and send the range anywhere.
         traces = (np.einsum("pll,l->p", own, weights) for own in (scatter, scatter + further))
         shares = np.fmax(np.divide(*traces), 1 / measured.members)
@@ -225,7 +259,11 @@ def _summaries(
         middle = best["direction"] = (best["direction"] + 90) % 180 - 90
         draws["direction"] = middle + (draws["direction"] - middle + 90) % 180 - 90
     summary = summarise(np.stack([draws[name].T for name in problem.stated], axis=1))
-    summary[..., MEDIAN] = np.transpose([best[name] for name in problem.stated])
+    # The estimate is the best match. Draws that are held to a limit may all lie on one side of it.
+    estimates = np.transpose([best[name] for name in problem.stated])
+    summary[..., MEDIAN] = summary[..., _MODE] = estimates
+    summary[..., _LOW] = np.minimum(summary[..., _LOW], estimates)
+    summary[..., _HIGH] = np.maximum(summary[..., _HIGH], estimates)
     return summary, is_good
 
 
@@ -242,7 +280,7 @@ def _status(problem: MultiscaleProblem, summary: Array, extent: float, spread: f
     # Data that look like white noise say nothing of the range, but that it is short.
     if "sigma" in free and sigma[MEDIAN] < _LEAST_SIGNAL * found["noise_sd"][MEDIAN]:
         return Status.RANGE_BELOW_MESH
-    is_unbounded = found["range"][STATISTICS.index("q975")] > _MOST_EXTENTS * extent
+    is_unbounded = found["range"][_HIGH] > _MOST_EXTENTS * extent
     if practical_range > _LONGEST_SHOWN * extent or is_unbounded:
         return Status.RANGE_BEYOND_DOMAIN
     return Status.OK

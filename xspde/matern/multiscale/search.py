@@ -36,20 +36,21 @@ class Axis(NamedTuple):
 
 
 class Coordinates:
-    """The free parameters of pools that have these ``spreads`` and ``finest`` mean squares.
+    """The free parameters of pools with these mean ``squares``, at levels of these ``weights``.
 
     A positive parameter is the log of its ratio to a unit. By default the blur and the noise may
     be zero, and are the log of one plus that ratio squared. "stretch_x" and "stretch_y" are the
     log anisotropy along twice its direction.
     """
 
-    def __init__(self, stated: Stated, grid: Grid, spreads: Array, finest: Array) -> None:
+    def __init__(self, stated: Stated, grid: Grid, squares: Array, weights: Array) -> None:
         self._stated, self._grid = stated, grid
+        spreads, finest = np.sqrt(squares[:, [0, np.flatnonzero(weights)[-1]]].T)
         units: dict[str, Any] = {
             "range": grid.diameter / 4,
             "sigma": spreads,
             "blur": BLUR_UNIT * grid.spacing,
-            "noise_sd": NOISE_UNIT * np.sqrt(finest),
+            "noise_sd": NOISE_UNIT * finest,
         }
         self._units = {
             name: np.broadcast_to(units.get(name, 1.0), spreads.shape) for name in stated
@@ -176,12 +177,12 @@ def log_slopes(
     return np.moveaxis(np.log(moved / here), 0, -1) / _DIFFERENCE
 
 
-def search(
-    expected: Expected,
-    coordinates: Coordinates,
-    squares: Array,
-    weights: Array,
-) -> Match:
+def deviance(ratios: Array, weights: Array) -> Array:
+    """Of each pool's mean squares, at these ``ratios`` to their expectations."""
+    return ((ratios - np.log(ratios) - 1) * weights).sum(axis=1)
+
+
+def search(expected: Expected, coordinates: Coordinates, squares: Array, weights: Array) -> Match:
     """The best match of the ``expected`` mean squares to each pool's, from several starts."""
     starts = [coordinates.start]
     if "direction" in coordinates.names:
@@ -197,11 +198,7 @@ def search(
 
 
 def _descend(
-    expected: Expected,
-    coordinates: Coordinates,
-    squares: Array,
-    weights: Array,
-    start: Array,
+    expected: Expected, coordinates: Coordinates, squares: Array, weights: Array, start: Array
 ) -> tuple[Match, Array]:
     """Fisher scoring with Marquardt's damping, as if ``(pools, levels)`` mean ``squares`` were
     chi-squared with ``weights`` degrees of freedom. Also gives each pool's cost.
@@ -213,7 +210,7 @@ def _descend(
 
     def evaluate(at: Array, pools: Array) -> tuple[Array, Array]:
         ratios = squares[pools] / expected(coordinates.values(at, pools))
-        misfit = ((ratios - np.log(ratios) - 1) * weights[pools]).sum(axis=1) / 2
+        misfit = deviance(ratios, weights[pools]) / 2
         return misfit + coordinates.penalties(at, pools).sum(axis=1), ratios
 
     def slopes_at(pools: Array) -> Array:
