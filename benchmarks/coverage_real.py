@@ -3,8 +3,10 @@
 Give the names of any of the parts: by default, all. It needs the real files and iris-sample-data.
 """
 
+import itertools
 import sys
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import iris_sample_data
@@ -44,12 +46,17 @@ def maps():
     yield "NCEP 500 hPa wind, globe", [globe[2, 5]]
 
 
-def scores(field, seen, method):
-    """The errors, in sds, at the cells that are not ``seen``. The sd includes the noise."""
+def errors(field, seen, method, at=None):
+    """In sds, which include the noise."""
     fit = seen.spde.fit(method=method)
-    found = seen.spde.predict(fit)
+    found = seen.spde.predict(fit, at=at)
     sd = np.hypot(found[f"{field.name}_sd"].values, fit["noise_sd"].item())
-    z = (field.values - found[field.name].values) / sd
+    return (field.values - found[field.name].values) / sd
+
+
+def scores(field, seen, method):
+    """The `errors` at the cells that are not ``seen``."""
+    z = errors(field, seen, method)
     return z[seen.isnull().values & np.isfinite(z)]
 
 
@@ -58,23 +65,38 @@ def percent(z, bound=1.96):
 
 
 def gaps():
-    print("Coverage by multiscale and by the default: a random half, clouds, every third cell;")
-    print("then the share within 3.29 sds, nominally 99.9, by multiscale over all three")
+    print("Coverage by multiscale and by the default: a random half, then clouds;")
+    print("then the share within 3.29 sds, nominally 99.9, by multiscale over both")
     rng = np.random.default_rng(0)
     for label, fields in maps():
-        found = {(task, method): [] for task in range(3) for method in METHODS}
+        found = {(task, method): [] for task in range(2) for method in METHODS}
         for field in fields:
             masks = rng.random(field.shape) < 0.5, clouds(field.shape, 0.3, 4, rng)
-            masks += ((np.indices(field.shape) % 3).any(axis=0),)
             for task, method in found:
                 found[task, method].append(scores(field, field.where(~masks[task]), method))
-        tails = [z for task in range(3) for z in found[task, "multiscale"]]
+        tails = [z for task in range(2) for z in found[task, "multiscale"]]
         print(f"{label:28}", *map(percent, found.values()), "|", percent(tails, 3.29), flush=True)
+
+
+def downscaling():
+    print("Coverage of the original cells by multiscale and by the default: from every second")
+    print("cell, from every fourth, from the means of 2 x 2 cells, and from those of 4 x 4")
+    for label, fields in maps():
+        found = defaultdict(list)
+        for field, averaged, step in itertools.product(fields, (False, True), (2, 4)):
+            coarse, is_new = field[::step, ::step], (np.indices(field.shape) % step).any(axis=0)
+            if averaged:
+                coarse = field.coarsen(dict.fromkeys(field.dims, step), boundary="trim").mean()
+                is_new[:] = True
+            for method in METHODS:
+                z = errors(field, coarse, method, at=field)
+                found[averaged, step, method].append(z[is_new & np.isfinite(z)])
+        print(f"{label:28}", *map(percent, found.values()), flush=True)
 
 
 def regions():
     """The mean over a hidden block, and the probability of exceeding the map's upper quartile."""
-    rng, errors, chances, outcomes = np.random.default_rng(0), [], [], []
+    rng, misses, chances, outcomes = np.random.default_rng(0), [], [], []
     for _, fields in maps():
         for field in fields * 3:
             field = field[:60, :60] if field.shape[0] > 40 else field
@@ -87,11 +109,11 @@ def regions():
             seen, name, threshold = field.where(~block), field.name, field.quantile(0.75).item()
             fit = seen.spde.fit(method="multiscale")
             found, truth = (own.spde.area_mean(fit, where=block) for own in (seen, field))
-            errors.append(((found[name] - truth[name]) / found[f"{name}_sd"]).item())
+            misses.append(((found[name] - truth[name]) / found[f"{name}_sd"]).item())
             chance = seen.spde.exceedance(fit, threshold)[f"{name}_probability"]
             chances.append(chance.values[block.values])
             outcomes.append((field > threshold).values[block.values])
-    print(f"Area means of {len(errors)} hidden blocks: {percent([errors])}% covered")
+    print(f"Area means of {len(misses)} hidden blocks: {percent([misses])}% covered")
     chances, outcomes = np.concatenate(chances), np.concatenate(outcomes)
     for low, high in ((0, 0.05), (0.05, 0.3), (0.3, 0.7), (0.7, 0.95), (0.95, 1)):
         chosen = (low <= chances) & (chances <= high)
@@ -142,6 +164,6 @@ def stations():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", xspde.XspdeWarning)
-    parts = {part.__name__: part for part in (gaps, regions, ranges, stations)}
+    parts = {part.__name__: part for part in (gaps, downscaling, regions, ranges, stations)}
     for name in sys.argv[1:] or parts:
         parts[name]()
