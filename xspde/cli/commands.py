@@ -94,8 +94,8 @@ def _suits_multiscale(job: Job) -> bool:
     model, noise = job.options.get("model", Matern()), job.options.get("likelihood", Gaussian())
     is_plain = isinstance(noise, Gaussian) and not isinstance(noise.noise_sd, str)
     is_plain &= not model.inputs and getattr(model, "boundary", None) == Matern().boundary
-    is_grid = job.space is not None and len(job.space.dims) > 1
-    is_grid = is_grid and job.space.sites.size >= FEWEST_CELLS
+    space = job.space
+    is_grid = space is not None and len(space.dims) > 1 and space.sites.size >= FEWEST_CELLS
     return is_grid and is_plain and "multiscale" in family_of(model).supports
 
 
