@@ -116,6 +116,15 @@ def test_a_grid_may_have_coasts_islands_and_showers_but_no_spike():
     assert found(search, coast.ravel()).tolist() == [0, 100, 333]
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_stations_at_rounded_positions_are_not_taken_for_a_grid(seed):
+    rng = np.random.default_rng(seed)
+    x, y = np.divmod(rng.choice(28 * 28, 250, replace=False), 28)
+    values = 14 * np.sin(x / 8 + y / 11) + rng.normal(0, 0.3, 250)
+    values[:3] += [40, -40, 40]  # four sds of the map, which a grid's cell may be
+    assert found(OutlierSearch(Sites("plane", 1.0 * x, 1.0 * y)), values).tolist() == [0, 1, 2]
+
+
 @pytest.mark.parametrize(
     ("file", "name", "expected"),
     [
