@@ -124,7 +124,7 @@ def era5_slice():
 
 
 def run(tool, name):
-    work, small = TOOLS[tool], exact_fields(1, 12, 25, 9).squeeze(drop=True)
+    work, small = TOOLS[tool], exact_fields(1, 24, 25, 9).squeeze(drop=True)
     work(*(problem(name, 9) if name == "points" else (small["noisy"], small["truth"])))
     if name == "era5":
         data = era5_slice()

@@ -16,9 +16,11 @@ from measure import DATA
 SIMULATED = [
     *(["peers"], ["cliffs"], ["scaling"], ["smoothness"], ["cholesky"], ["constants"]),
     *(["spectral"], ["random_walk"], ["dynamics"], ["outliers"], ["tables"], ["area_mean"]),
+    ["drift"],
 ]
 ON_REAL_FILES = [
-    ["multiscale", DATA],
+    ["multiscale"],
+    ["coverage_real"],
     ["smoothing_skill", DATA / "era5_guiana_hourly_newcds.nc"],
     ["smoothing_skill", DATA / "era5_antarctic_hourly_newcds.nc"],
     ["stations", DATA / "era5_guiana_hourly_newcds.nc"],
