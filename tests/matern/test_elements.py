@@ -48,6 +48,21 @@ def test_elements_converge_at_second_order(kind):
     assert np.log2(errors[0] / errors[1]) > 1.8
 
 
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        Lattice("plane", np.sinh(np.linspace(-5, 6, 21)), np.linspace(0, 30, 14) ** 1.5),
+        Lattice("sphere", np.geomspace(1, 90, 17), np.linspace(-20, 88, 12)),
+        Lattice("sphere", np.arange(0, 360, 15.0), np.linspace(-60, 30, 12), periodic=True),
+    ],
+)
+def test_a_lattice_has_the_dense_log_determinant(mesh):
+    assert mesh.separates
+    for kappa_squared in np.array([1e-4, 1e4]) / mesh.mass.sum():
+        dense = np.linalg.slogdet((kappa_squared * mesh.blended_mass + mesh.stiffness).toarray())[1]
+        assert mesh.log_determinant(kappa_squared) == pytest.approx(dense, abs=1e-6)
+
+
 LAYOUTS = {
     "three points": Sites("plane", np.array([0.0, 1, 0]), np.array([0.0, 0, 1])),
     "collinear": Sites("plane", np.arange(500.0), 2 * np.arange(500.0)),

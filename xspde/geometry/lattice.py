@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from xspde._types import Array
@@ -110,6 +111,30 @@ class Lattice(Elements):
         return self.tied(
             sp.kron(y.blended, x.stiffness, "csr") + sp.kron(y.stiffness, x.blended, "csr")
         )
+
+    @property
+    def separates(self) -> bool:
+        """Whether `log_determinant` holds, and costs less than sparse factors do."""
+        return self.x.size <= 4 * self.y.size and not self.pole_rows.any()
+
+    def log_determinant(self, kappa_squared: float) -> float:
+        """log |kappa² M + G|. Each eigenvector along x leaves a tridiagonal matrix along y."""
+        (eigenvalues, log_blended), y = self._spectrum_along_x, self.along_y
+        rest = y.stiffness + kappa_squared * y.blended_mass
+        pivots, beside = (
+            rest.diagonal(k)[:, None] + np.outer(y.blended.diagonal(k), eigenvalues) for k in (0, 1)
+        )
+        for row in range(1, len(pivots)):
+            pivots[row] -= beside[row - 1] ** 2 / pivots[row - 1]
+        return float(np.log(pivots).sum() + self.y.size * log_blended)
+
+    @cached_property
+    def _spectrum_along_x(self) -> tuple[Array, float]:
+        """The eigenvalues of Gx against Bx, which is also Mx, and log |Bx|."""
+        stiffness, blended = self.along_x.stiffness.toarray(), self.along_x.blended.toarray()
+        eigenvalues = scipy.linalg.eigvalsh(stiffness, blended)
+        eigenvalues[0] = 0.0  # a constant's, without its rounding
+        return eigenvalues, np.linalg.slogdet(blended)[1]
 
     def tied(self, matrix: sp.sparray) -> sp.csr_array:
         """A matrix over rows and columns as one over nodes, with each pole's entries summed."""

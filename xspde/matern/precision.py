@@ -13,7 +13,7 @@ A blur b puts B u in the place of u, where B = 1 + b² (L - kappa²) is again a 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from xspde._compile import kernel
 from xspde._types import Array
 from xspde.geometry.elements import Elements
+from xspde.geometry.lattice import Lattice
 from xspde.geometry.sites import Sites
 from xspde.linalg.factor import Factor, Pattern
 from xspde.matern.covariance import log_unit_variance
@@ -148,20 +149,22 @@ class MaternPrecision:
 
     def pattern_with(self, rows: sp.csr_array) -> Pattern:
         """The analysis of Q + rows' rows, whatever the range."""
-        reach, blocks = self.elements.links, self.couplings(np.pi * self.blur or 1.0) != 0
-        structure = rows.T.tocsr() @ rows
-        for power in range(1, len(blocks)):
-            reach = structure_of(reach @ self.elements.links) if power > 1 else reach
-            structure = structure + sp.kron(sp.coo_array(blocks[power] * 1.0), reach, "csr")
-        same_node = sp.kron(sp.coo_array(blocks[0] * 1.0), sp.eye_array(reach.shape[0]), "csr")
-        return Pattern(structure + same_node, np.tile(self.elements.directions, self.components))
+        links, coupled = self.elements.links, self.couplings(np.pi * self.blur or 1.0) != 0
+        reach = [sp.eye_array(links.shape[0], dtype=links.dtype, format="csr"), links]
+        while len(reach) < len(coupled):
+            reach.append(structure_of(reach[-1] @ links))
+        # A power of L reaches all that a lower one does, so each block needs only its highest.
+        highest = np.where(coupled.T, np.arange(len(coupled)), 0).max(axis=2)
+        blocks = [[reach[power] for power in row] for row in highest]
+        structure = sp.block_array(blocks, format="csr") + rows.T.tocsr() @ rows
+        return Pattern(structure, np.tile(self.elements.directions, self.components))
 
     def log_determinant(self, practical_range: float) -> float:
         """log |Q|, from the much sparser K."""
         if practical_range not in self._log_determinants:
             self._log_determinants[practical_range] = self.log_determinant_from(
                 practical_range,
-                lambda shift: self.shifted_factor(practical_range, shift).log_determinant,
+                partial(self._shifted_log_determinant, practical_range),
                 np.log(self.elements.mass).sum(),
                 self.elements.size,
             )
@@ -204,6 +207,11 @@ class MaternPrecision:
             left.append(applied / mass if odd else part)
             right.append((applied + shift * mass * part) / size)
         return np.vstack(left), np.vstack(right)
+
+    def _shifted_log_determinant(self, practical_range: float, shift: float) -> float:
+        if shift == 0 and isinstance(self.elements, Lattice) and self.elements.separates:
+            return self.elements.log_determinant(self.kappa_squared(practical_range))
+        return self.shifted_factor(practical_range, shift).log_determinant
 
     @cached_property
     def _top_eigenvalue(self) -> float:
