@@ -87,8 +87,8 @@ def recovery(_, shape=(61, 81), count=200):
     rng = np.random.default_rng(0)
     models = dict.fromkeys(("sharp", "noisy", "clouds", "random gaps"), xspde.Matern(16.0, 1.0))
     models["blurred"] = xspde.Matern(16.0, 1.0, blur=1.0)
-    # As rough as a surface wind, with a range of half the domain's diagonal and of all of it.
-    models |= {f"range {r}": xspde.Matern(r, 1.0, 0.6, blur=0.6) for r in (50, 100)}
+    # As rough as a surface wind, with ranges from a quarter of the domain's diagonal to all of it.
+    models |= {f"range {r}": xspde.Matern(r, 1.0, 0.6, blur=0.6) for r in (25, 50, 100)}
     for case, model in models.items():
         data, truth = exact_draws(shape, model, count, rng), model.range
         if case == "noisy":

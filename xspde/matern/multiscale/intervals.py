@@ -104,12 +104,12 @@ def skewed(
     covariance_at: Callable[[Array], Array],
 ) -> Array:
     """A domain says less of a longer range. So each side of the range's ``draws``, and sigma with
-    them, is scaled to the sd that holds half way to that end of its interval."""
+    them, is scaled to the sd that holds half way to that end of its interval. There the other
+    parameters have moved too: a longer range goes with a rougher field, which shows it less."""
     if "range" not in coordinates.names:
         return draws
     axis = coordinates.names.index("range")
     along = covariance[:, axis] / covariance[:, axis, axis, None]
-    along *= np.isin(coordinates.names, ("range", "sigma"))
     steps = draws[..., axis] - centres[:, axis]
     ends, ratios = np.quantile(steps, [0.025, 0.975], axis=0), []
     for end in ends:
@@ -119,4 +119,5 @@ def skewed(
     # The scaling grows from none at the estimate to the whole ratio at the end.
     progress = np.tanh(2 * np.nan_to_num(steps / np.where(steps < 0, *ends))) / np.tanh(2)
     changes = steps * (np.where(steps < 0, *ratios) ** progress - 1)
+    along *= np.isin(coordinates.names, ("range", "sigma"))
     return (draws + changes[..., None] * along).clip(coordinates.low, coordinates.high)
