@@ -77,7 +77,7 @@ class DenseSystem:
 
     @property
     def has_costly_variances(self) -> bool:
-        return np.count_nonzero(self.known) ** 2 * len(self.targets) > _COSTLY_PRODUCTS
+        return int(self.known.sum()) ** 2 * len(self.targets) > _COSTLY_PRODUCTS
 
     @cached_property
     def floor(self) -> float:

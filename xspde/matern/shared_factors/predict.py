@@ -291,8 +291,8 @@ def _predict_alone(
             curve = (part.reshape(_SAMPLE).mean(axis=1) for part in (exact[sample], changes))
             logs[node] = exact + np.interp(exact, *curve)
         advance()
-    at_nodes = ([part[node] for node in plan.cross] for part in (fields, logs))
-    _store(group, member, plan, *at_nodes, fitted, result)
+    smoothed, log_variances = ([part[node] for node in plan.cross] for part in (fields, logs))
+    _store(group, member, plan, smoothed, log_variances, fitted, result)
 
 
 def _store(
@@ -303,13 +303,15 @@ def _store(
     number = group.stacked.members[member][0]
     pool, weights = group.pools[number], fitted.design_weight[number]
     design, used = _target_design(fitted, pool, number), weights > 0
-    linear = [part[used] for part in _linear_part(fitted, pool, number)]
+    coefficients, covariances = (part[used] for part in _linear_part(fitted, pool, number))
     for start in range(0, result.shape[2], _TARGETS_AT_ONCE):
         part = np.s_[..., start : start + _TARGETS_AT_ONCE]
         at_nodes = (np.array([one[part] for one in own]) for own in (fields, log_variances))
         smoothed, logs = (np.tensordot(plan.blend[used], table, 1) for table in at_nodes)
         variances = plan.scales[used, None] * np.maximum(np.exp(logs) - 1, 0)
-        result[number][part] = _mix(weights[used], *linear, smoothed, variances, design[part])
+        result[number][part] = _mix(
+            weights[used], coefficients, covariances, smoothed, variances, design[part]
+        )
     result[number, 0] += pool.mean.offset
 
 

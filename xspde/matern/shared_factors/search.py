@@ -19,9 +19,10 @@ from xspde.matern.shared_factors.density import Setting
 from xspde.matern.shared_factors.quadrature import STENCIL
 
 Node = tuple[int, int]
-# A walk ends with a full window of nodes around the best; or only its neighbours, which may miss
-# the tails; or those and the window's cross through it, if the posterior lies among the neighbours.
-Detail = Literal["full", "rough", "cross"]
+# A walk ends with a window of nodes around the best. A "rough" one has only the best's neighbours,
+# and may miss the tails. A "cross" has those and the window's row and column through the best, and
+# is filled in along any axis on which the posterior reaches beyond the neighbours.
+Detail = Literal["rough", "cross", "full"]
 Key = TypeVar("Key")
 Found = TypeVar("Found")
 
@@ -102,9 +103,11 @@ def walk_together(
     walks: Mapping[int, Generator[list[Key], None, Found]],
     known: Mapping[int, dict[Key, Any]],
     evaluate: Callable[[Key, Array], Iterable[Any]],
+    urgency: Callable[[Key], Any] = lambda _: 0,
 ) -> Iterator[tuple[int, Found]]:
     """Run each fit's walk, which yields the nodes that it needs in its part of ``known``. Yields
-    each one's number and result. ``evaluate`` gives the entries of some fits at one node."""
+    each one's number and result. ``evaluate`` gives the entries of some fits at one node.
+    Nodes of a higher ``urgency`` go first."""
     waiting: dict[Key, list[int]] = defaultdict(list)
     missing = dict.fromkeys(walks, 0)
     ready = list(walks)
@@ -123,7 +126,7 @@ def walk_together(
         ready = []
         if waiting:
             # The most wanted first, so that the rarely wanted gather more fits meanwhile.
-            node = max(waiting, key=lambda node: len(waiting[node]))
+            node = max(waiting, key=lambda node: (urgency(node), len(waiting[node])))
             fits = waiting.pop(node)
             for fit, entry in zip(fits, evaluate(node, np.array(fits)), strict=True):
                 known[fit][node] = entry
@@ -148,17 +151,17 @@ def walk(
         for centre, end in zip(best, ends, strict=True)
     ]
     high = [min(first + width, end) for first, end in zip(low, ends, strict=True)]
-    is_cross = detail == "cross" and min(ends) >= STENCIL
+    is_narrow = np.full(2, detail == "cross" and min(ends) >= STENCIL)
     while True:
         rows, columns = (np.arange(*span) for span in zip(low, high, strict=True))
-        if is_cross:
-            table, inside = yield from _from_cross(nodes, known, best, rows, columns)
+        if is_narrow.any():
+            table, inside = yield from _from_cross(nodes, known, best, rows, columns, is_narrow)
         else:
             yield (window := list(itertools.product(rows.tolist(), columns.tolist())))
             table = np.array([known[node] for node in window]).reshape(rows.size, columns.size, -1)
         failed = ~np.isfinite(table).all(axis=(1, 2))
-        if failed.any() and is_cross:
-            is_cross = False
+        if failed.any() and is_narrow.any():
+            is_narrow[:] = False
             continue
         if failed.any():
             # Precision runs out first at the longest ranges, so make those the end of the lattice.
@@ -172,10 +175,12 @@ def walk(
         found, overflows, box, log_density, statistics, peak = quadrature.grid(
             setting, u, b, table, b_low
         )
-        bulk = box[:2] @ [[0.75, 0.25], [0.25, 0.75]]  # a little over two sds each way
-        if is_cross and not ((bulk[:, 0] >= inside[:, 0]) & (bulk[:, 1] <= inside[:, 1])).all():
-            is_cross = False
-            continue
+        if is_narrow.any():
+            bulk = box[:2] @ [[0.75, 0.25], [0.25, 0.75]]  # a little over two sds each way
+            is_inside = (bulk[:, 0] >= inside[:, 0]) & (bulk[:, 1] <= inside[:, 1])
+            if (is_narrow & ~is_inside).any():
+                is_narrow &= is_inside
+                continue
         before = [*low, *high]
         for axis in range(0 if detail == "rough" else 2):
             growth = 1 + (high[axis] - low[axis]) // 10
@@ -193,23 +198,30 @@ def walk(
 
 
 def _from_cross(
-    nodes: Nodes, known: dict[Node, Array], best: Node, rows: Array, columns: Array
+    nodes: Nodes,
+    known: dict[Node, Array],
+    best: Node,
+    rows: Array,
+    columns: Array,
+    is_narrow: Array,
 ) -> Generator[list[Node], None, tuple[Array, Array]]:
-    """A window's table from 13 of its 25 nodes, and the box of (u, b) within which it holds.
+    """A window's table from as few as 13 of its 25 nodes, and the box of (u, b) where it holds.
 
-    The range and the noise act on different scales, so their interaction needs only quadratics.
+    The range and the noise act on different scales. So along an axis on which the posterior
+    ``is_narrow``, their interaction needs only a quadratic.
     """
     i, j = best
     near = [
-        own[np.sort(np.abs(own - at).argsort()[:3])]
-        for own, at in zip((rows, columns), best, strict=True)
+        own[np.sort(np.abs(own - at).argsort()[:3])] if narrow else own
+        for own, at, narrow in zip((rows, columns), best, is_narrow, strict=True)
     ]
     square = list(itertools.product(near[0].tolist(), near[1].tolist()))
     down, across = [(row, j) for row in rows.tolist()], [(i, other) for other in columns.tolist()]
     yield square + down + across
     joint = np.array([known[k, m] - known[k, j] - known[i, m] + known[best] for k, m in square])
     u, b = nodes.u[near[0]], nodes.b[near[1]]
-    table = quadrature.interpolate(u, b, joint.reshape(3, 3, -1), nodes.u[rows], nodes.b[columns])
+    joint = joint.reshape(u.size, b.size, -1)
+    table = quadrature.interpolate(u, b, joint, nodes.u[rows], nodes.b[columns])
     table += np.array([known[node] - known[best] for node in down])[:, None]
     table += [known[node] for node in across]
     return table, np.array([u[[0, -1]], [b[0] * (near[1][0] > 0), b[-1]]])

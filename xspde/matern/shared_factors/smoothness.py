@@ -36,8 +36,9 @@ from xspde.status import Status
 _LAST = SMOOTHNESSES.size - 1
 # In nodes. The search begins at whole powers of the operator, which are several times cheaper.
 _COARSE, _WHOLE = 4, 16
-# Nodes may be this many posterior sds apart, and reach this far down in log density.
-_WIDEST_STEP, _LEAST_FALL = 4.5, 4.0
+# Nodes may be this many posterior sds apart, and reach this far down in log density. On simulated
+# grids, most medians are then within 0.2 sd of a fine grid's, and the worst within 0.5.
+_WIDEST_STEP, _LEAST_FALL = 3.0, 4.0
 _FEWEST_NODES, _CELLS = 4, 400
 # By whether they are large. Few values have a wide posterior, which takes many nodes.
 _FEWEST_POOLS = {False: 20, True: 5}
@@ -85,7 +86,11 @@ def fit_block(problem: SpatialProblem, values: Array, covariates: Array, points:
             found = _fit_at(family.problem(wanted[0]), pools, starts, wanted[1])
         return [found[number] for number in numbers.tolist()]
 
-    for number, window in search.walk_together(walks, known, evaluate):
+    def coarseness(wanted: _Wanted) -> tuple[bool, int]:
+        """Coarse nodes go first, so that each fine one is factorised once for all fits."""
+        return wanted[1], math.gcd(wanted[0], stride)
+
+    for number, window in search.walk_together(walks, known, evaluate, coarseness):
         results.status[number] = Status.NOT_CONVERGED
         if window:
             fits = [known[number][node, False] for node in window]
@@ -124,7 +129,7 @@ def _fit_at(
     found = dict.fromkeys(starts, _Conditional(-np.inf, np.zeros(2)))
     range_steps = _RANGE_STEPS * max(_SITES / problem.sites.size, 1) ** 0.2
     for batch in fit.batches(problem, pools, list(starts), range_steps):
-        for _, fits in batch.posteriors(starts, "rough" if rough else "full"):
+        for _, fits in batch.posteriors(starts, "rough" if rough else "cross"):
             if rough:
                 for one in fits:
                     evidence = quadrature.log_integral(one.grid.box, one.grid.log_density)
@@ -160,7 +165,7 @@ def _walk(
         yield [(node, True) for node in whole[:count]]
         if heights(whole[:count], True).argmax() == 0:
             break
-    top = _parabola(whole[:count], heights(whole[:count], True))[0] if count > 2 else whole[0]
+    top: float = _first_guess(whole[:count], heights(whole[:count], True))
     while True:
         middle, seen = stride * round(top / stride), set()
         while (middle := min(max(middle, stride), _LAST - stride)) not in seen:
@@ -174,10 +179,10 @@ def _walk(
         if stride == 1 or stride <= min(widest, max(top / 2.5, 2)):
             break
         stride //= 2
+        if stride <= widest:  # likely the last, so ask early for what others may be asking too
+            yield [(node, False) for node in _window(top, stride)]
 
-    span, ends = (_FEWEST_NODES - 1) * stride, [0, _LAST]
-    low = min(max(stride * (math.floor(top / stride) - 1), 0), _LAST - span)
-    window = list(range(low, low + span + 1, stride))
+    window, span, ends = _window(top, stride), (_FEWEST_NODES - 1) * stride, [0, _LAST]
     while True:
         yield [(node, False) for node in window]
         levels = heights(window, False)
@@ -194,6 +199,22 @@ def _walk(
         if wider == window:
             return [] if window[int(levels.argmax())] == ends[1] < _LAST else window
         window = wider
+
+
+def _window(top: float, stride: int) -> list[int]:
+    """The fewest nodes that will do, around the ``top``."""
+    span = (_FEWEST_NODES - 1) * stride
+    low = min(max(stride * (math.floor(top / stride) - 1), 0), _LAST - span)
+    return list(range(low, low + span + 1, stride))
+
+
+def _first_guess(nodes: list[int], heights: Array) -> int:
+    """Too rough a model loses far more than too smooth a one, so the curve is in 1 / smoothness."""
+    if not np.isfinite(heights).all():
+        return nodes[int(heights.argmax())]
+    between = np.arange(nodes[0], nodes[-1] + 1)
+    curve = quadrature.lagrange_weights(-1 / np.array(nodes), -1 / between) @ heights
+    return int(between[curve.argmax()])
 
 
 def _parabola(nodes: list[int], heights: Array) -> tuple[float, float]:
