@@ -113,7 +113,7 @@ def gaps(truth):
     print(
         f"{truth.name} in moving gaps over 30%: RMSE {rms(error[scored]):.3f}, against "
         f"{rms(each_step[scored]):.3f} for predict and {rms(linear[scored]):.3f} for linear "
-        f"interpolation, coverage {covered[hidden].mean():.1%}, {seconds:.0f} s"
+        f"interpolation, coverage {covered[hidden].mean():.1%}, {seconds:.1f} s"
     )
 
 
@@ -131,9 +131,10 @@ if __name__ == "__main__":
     ds = xr.load_dataset(arguments.file, **options).reset_coords(drop=True)
     with threadpool_limits(1):
         # Compiling and loading the kernels is not timed.
-        next(iter(ds.values()))[:40:2, :16, :16].spde.smooth(
-            model=xspde.AdvectionDiffusion(local_drift=True)
-        )
+        small = next(iter(ds.values()))[:40, :16, :16]
+        gappy = small[::2].where(np.random.default_rng(0).random(small[::2].shape) > 0.1)
+        for model in (None, xspde.AdvectionDiffusion(local_drift=True)):
+            gappy.spde.smooth(model=model, times=small[small.dims[0]])
         for task in arguments.tasks:
             for field in ds.values():
                 TASKS[task](field[: arguments.steps])

@@ -55,6 +55,12 @@ def test_missing_months_follow_the_seasons():
     assert rms(result["u"] - truth["u"]) < 1.2 * rms(weather[is_missing])
 
 
+def test_every_fourth_month_shows_the_annual_cycle():
+    ds = on_earth(drifting(9, (6, 6), damping=2.0))
+    ds["time"] = xr.date_range("2000-05", periods=9, freq="4MS")
+    assert stated(ds.spde.smooth()).annual_sd is None
+
+
 def test_empty_steps_give_what_times_gives():
     values = drifting(49, (12, 12), damping=0.01) + 3 * drifting(1, (12, 12), seed=1)
     truth = on_earth(values).assign_coords(time=xr.date_range("2000", periods=49, freq="6h"))

@@ -171,12 +171,13 @@ def state_space_model(
     sds = [sigma, *(values.get(name, 0.0) for name in ("pattern_sd", "daily_sd", "annual_sd"))]
     noise_sd = math.hypot(values["noise_sd"], NOISE_FLOOR * (unit or max(sds)))
     unit = unit or 1.0
-    mean = []  # A second harmonic needs more than two steps in its period.
+    mean = []
     if values.get("pattern_sd"):
         sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
         mean.append(MeanTerm(partial(map_density, sd=sd, range_=range_, values=values)))
     for name, period in (("daily_sd", DAY), ("annual_sd", setting.year)):
         for n, share in enumerate(_HARMONICS if values.get(name) else (), start=1):
+            # A second harmonic needs more than two steps in its period.
             if n == 1 or period / n > 2.01 * setting.step:
                 sd, range_ = values[name] * share**0.5 / unit, values["cycle_range"]
                 density = partial(map_density, sd=sd, range_=range_, values=values)

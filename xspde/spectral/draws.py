@@ -33,10 +33,8 @@ def draw_field(
     value, target = np.zeros_like(out[[0, 0]]) if state is None else state
     for t, kind in enumerate(process.kind):
         if t > 0 or state is None:
-            white, turn = (
-                _white(basis, process.order, [*key, _FORCING, steps[t]]),
-                process.turn[kind],
-            )
+            white = _white(basis, process.order, [*key, _FORCING, steps[t]])
+            turn = process.turn[kind]
             value = turn * (a[kind] * value + b[kind] * target) + root[kind] * white[0]
             if process.order == 2:
                 target = turn * a[kind] * target + shared[kind] * white[0] + rest[kind] * white[1]

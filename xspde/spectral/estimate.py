@@ -26,7 +26,7 @@ _BALANCED_BUDGET, _MODEST_BUDGET, _PLAIN_BUDGET = 60_000, 130_000, 1_000_000
 # Log likelihood left to gain, when the mode is the result and when it is a step on the way.
 _TIGHT, _LOOSE = 1e-2, 0.3
 # A fill is rough, so a light preconditioner serves, and for several rounds. The first is roughest.
-_FIRST_NEIGHBOURS, _FILL_NEIGHBOURS, _REUSES = 8, 20, 4
+_FIRST_NEIGHBOURS, _FILL_NEIGHBOURS, _REUSES = 8, 14, 4
 # Each round keeps the missing share of the first fill's bias. They go on until this much is left.
 _FILL_BIAS, _MOST_FILLS = 0.02, 14
 # Steps on which a choice between forms of the model is made. More would only cost time.
@@ -78,7 +78,6 @@ class Estimator:
         self.share = sum(mask.sum() for mask in observed) / sum(mask.size for mask in observed)
         self._records = records
         self._scales, self.unit = _scales(records, problem)
-        self._balanced = problem.multiscale
 
     def estimate(self) -> Estimate:
         """With missing cells, fits alternate with fills drawn under the last fit (Guinness, 2019).
@@ -87,13 +86,9 @@ class Estimator:
         """
         if self.share == 1:
             return self._choose(self._records, _TIGHT)
-        start = self._centres() | {"order": 2.0, "drift_x": 0.0, "drift_y": 0.0, "tilt": 0.0}
-        start |= {
-            "blur": 0.0,
-            "daily_sd": 0.0,
-            "annual_sd": 0.0,
-            "noise_sd": 0.1 * self._scales["sigma"].centre,
-        }
+        # The first fill is the mean under a plain, smooth model at rest.
+        start = self._centres() | {"order": 2.0, "noise_sd": 0.1 * self._scales["sigma"].centre}
+        start |= dict.fromkeys(("drift_x", "drift_y", "tilt", "blur", "daily_sd", "annual_sd"), 0.0)
         plain = replace(self.setting, schedules={}, max_wavenumber=None)
         filled = [Filler(record, None).fill(start, plain) for record in self._records]
         fillers = [Filler(record, seed) for seed, record in enumerate(self._records)]
@@ -147,10 +142,9 @@ class Estimator:
         )
         count = sum(record.values[int(record.exact_start) :].size for record in records)
         total = whole.modes.count @ whole.by_mode(found.values) - count * np.log(self.unit)
+        height = float(self.share * total)
         return posterior_around(
-            found.parameters,
-            lambda x: terms(x).sum(),
-            *(mode.x, covariance, float(self.share * total), mode.converged),
+            found.parameters, lambda x: terms(x).sum(), mode.x, covariance, height, mode.converged
         )
 
     def _choose(self, records: Sequence[Record], tolerance: float | None) -> Estimate:
@@ -176,11 +170,14 @@ class Estimator:
         padded_axes = self.setting.padded_axes(stated)
         is_exact = self.share == 1 and not any(padded_axes) and not self.setting.schedules
         budget = _PLAIN_BUDGET if is_exact and method != "mcmc" else _MODEST_BUDGET
-        budget = _BALANCED_BUDGET if self._balanced else budget
+        budget = _BALANCED_BUDGET if self.problem.multiscale else budget
         objective = Objective(
-            *(records, self.setting, self.unit, padded_axes),
+            records,
+            self.setting,
+            self.unit,
+            padded_axes,
             budget=budget if tolerance else 0,
-            balanced=self._balanced or not tolerance,
+            balanced=self.problem.multiscale or not tolerance,
             share=self.share,
         )
         parameters = ShearedSpace(stated, self._scales, self.setting, method)
@@ -220,21 +217,17 @@ def first_steps(records: Sequence[Record]) -> list[Record]:
 
 def without_padding(grid: Grid) -> Values:
     """The parameters that must be 0 for the equation to be the same in a mirror at each edge."""
-    has_boundary = dict(
-        zip(
-            ("drift_y", "drift_x", "tilt"),
-            (*grid.has_boundary, any(grid.has_boundary)),
-            strict=True,
-        )
-    )
-    return {name: 0.0 for name, is_edged in has_boundary.items() if is_edged}
+    y, x = grid.has_boundary
+    needed = {"drift_y": y, "drift_x": x, "tilt": y or x}
+    return {name: 0.0 for name, is_needed in needed.items() if is_needed}
 
 
 def _scales(records: Sequence[Record], problem: Problem) -> tuple[dict[str, Scale], float]:
     """The default priors, and the sd of the data about a least-squares trend."""
     names = ["intercept", *records[0].covariates]
-    free = [name for name in names if not isinstance(problem.stated[name], float)]
-    fixed = {name: problem.stated[name] if name not in free else 0.0 for name in names}
+    given = {name: value for name in names if isinstance(value := problem.stated[name], float)}
+    free = [name for name in names if name not in given]
+    fixed = given | dict.fromkeys(free, 0.0)
     rows, targets = [], []
     for record in records:
         cells = np.flatnonzero(~np.isnan(record.values))
@@ -242,7 +235,7 @@ def _scales(records: Sequence[Record], problem: Problem) -> tuple[dict[str, Scal
         columns = {"intercept": np.ones(cells.size)}
         columns |= {name: array.flat[cells] for name, array in record.covariates.items()}
         rows.append(np.array([columns[name] for name in free]).reshape(-1, cells.size).T)
-        targets.append((record.values - record.trend(fixed)).flat[cells])  # type: ignore[arg-type]
+        targets.append((record.values - record.trend(fixed)).flat[cells])
     design = np.concatenate(rows)
     sizes = np.sqrt(np.mean(design**2, axis=0)) + 1e-300
     solution = np.linalg.lstsq(design / sizes, np.concatenate(targets))[0] / sizes
@@ -250,7 +243,7 @@ def _scales(records: Sequence[Record], problem: Problem) -> tuple[dict[str, Scal
 
     total, moving, count, spare = 0.0, 0.0, 0, 0
     for record in records:
-        residual = record.values - record.trend(trend)  # type: ignore[arg-type]
+        residual = record.values - record.trend(trend)
         steps = np.sum(~np.isnan(residual), axis=0)
         squares = np.nansum(residual**2)
         total, count = total + squares, count + steps.sum()
@@ -261,8 +254,7 @@ def _scales(records: Sequence[Record], problem: Problem) -> tuple[dict[str, Scal
     scales = default_scales(problem.setting, moving_sd, total_sd)
     for name, value, size in zip(free, solution, sizes, strict=True):
         scales[name] = unbounded(float(value), COEFFICIENT_SD, total_sd / size)
-    for name in set(names) - set(free):
-        scales[name] = unbounded(trend[name], 1.0, 1.0)  # type: ignore[arg-type]
+    scales |= {name: unbounded(value, 1.0, 1.0) for name, value in given.items()}
     return scales, total_sd
 
 
@@ -283,7 +275,10 @@ class Filler:
         # A preconditioner costs more than a solve, and serves while the parameters change little.
         is_reused = basis.shape == self._shape and self._uses % _REUSES != 0
         smoother = Smoother(
-            *(basis, model, record.times, observed),
+            basis,
+            model,
+            record.times,
+            observed,
             exact_start=record.exact_start,
             preconditioner=self._preconditioner if is_reused else None,
             neighbours=_FIRST_NEIGHBOURS if self._key is None else _FILL_NEIGHBOURS,

@@ -50,7 +50,7 @@ class HeldOut:
         rows: list[Array] = []
         pairs = zip(first_steps(complete), first_steps(records), strict=True)
         for first, (record, given) in product((2, 1, 3), pairs):
-            times, observed = record.times, ~np.isnan(given.values[part])
+            times, observed = record.times, _scored(~np.isnan(given.values[part]))
             is_held = (np.arange(times.size) % _STRIDE == first) & observed.any(axis=(1, 2))
             is_held[-1] = False
             if len(rows) >= _ENOUGH_HELD_OUT * (1 + self._is_short) or not is_held.any():
@@ -68,10 +68,13 @@ class HeldOut:
             rows += list(squares.mean(axis=(2, 3), where=observed[is_held])[[0, 1, -1]].T)
         self._line, self._plain, self._local = np.reshape(rows, (-1, 3)).T
 
-    def prefers_local(self, reverts: bool) -> bool:
-        """A model that ``reverts`` to its mean within a step carries next to nothing across the
-        two steps of this trial, which then understates the gain. So there any gain will do."""
-        level = _STRICT if self._is_short else 0.5 if reverts else _LIKELY
+    def prefers_local(self, is_understated: bool) -> bool:
+        """If this trial understates the gain, any gain will do.
+
+        It does so for a model that reverts to its mean within a step, and so carries next to
+        nothing across two, and for gaps that last several steps, over which features move further.
+        """
+        level = _STRICT if self._is_short else 0.5 if is_understated else _LIKELY
         return _is_lower(self._local, self._plain, level)
 
     def prefers_line(self, is_local: bool) -> bool:
@@ -101,6 +104,16 @@ class HeldOut:
 
     def _cells(self, steps: Array) -> Array:
         return np.broadcast_to(steps[:, None, None], (steps.size, *self._grid.shape))
+
+
+def _scored(observed: Array) -> Array:
+    """The observed cells that the steps on both sides saw too, in each step that has any.
+
+    A gap next to a held-out step was filled from that step by the model at rest, which would
+    favour that model.
+    """
+    flanked = observed & np.roll(observed, 1, axis=0) & np.roll(observed, -1, axis=0)
+    return np.where(flanked.any(axis=(1, 2), keepdims=True), flanked, observed)
 
 
 def _is_lower(first: Array, second: Array, level: float) -> bool:

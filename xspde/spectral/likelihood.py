@@ -6,7 +6,7 @@ from xspde._compile import kernel
 from xspde._types import Array
 from xspde.spectral.process import Process
 
-# Modes go through in blocks of B that stay in the first cache. Working arrays are flat, with
+# Modes go through in blocks of B that stay in the L1 cache. Working arrays are flat, with
 # their rows at constant offsets, which is what lets the compiler vectorise the inner loops.
 B = 64
 

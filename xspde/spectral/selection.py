@@ -50,7 +50,8 @@ def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool
 
     trial = HeldOut(found.objective.records, records, found.values, setting, local != 0)
     if local is None:
-        local, order = trial.prefers_local(found.reverts_to_mean), stated["order"]
+        local = trial.prefers_local(found.reverts_to_mean or _has_passing_gaps(records))
+        order = stated["order"]
         if not local and (order == 1 or (order is None and estimator.prefers_first_order())):
             estimator = Estimator(records, _of_order(problem, 1.0))
             found = estimator.estimate()
@@ -62,6 +63,12 @@ def fit_records(records: Sequence[Record], problem: Problem, has_intervals: bool
         complete = found.objective.records
         values = _refit_along_drift(posterior, complete, problem, values, trial, has_intervals)
     return _with_choices(posterior, local, linear, trial.widening(values, bool(local)))
+
+
+def _has_passing_gaps(records: Sequence[Record]) -> bool:
+    """Whether any cell is missing at some steps only, unlike land."""
+    missing = (np.isnan(record.values) for record in records)
+    return any((mask != mask[0]).any() for mask in missing)
 
 
 def _with_choices(

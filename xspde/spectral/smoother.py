@@ -25,6 +25,8 @@ _BLOCK_VALUES = 2**16
 _SMALL_RUN = 50_000
 _EXACTING, _FOR_GAPS, _FOR_PADDING = CGOptions(1e-6), CGOptions(5e-3), CGOptions(1e-2, 14)
 _ROUGH_FOR_GAPS, _ROUGH_FOR_PADDING = CGOptions(0.15, 40), CGOptions(0.1, 3)
+# Without padding, more neighbours in the preconditioner cost more time than they save.
+_GAP_NEIGHBOURS = 20
 # The variance cannot exceed the noise's, so at this share of it there is little for padding to add.
 _NEARLY_EXACT = 0.9
 # Values that one sweep of the filter may revisit, which sets how far back it revises its fill.
@@ -51,9 +53,11 @@ class Smoother:
         causal: bool = False,
         exact_start: bool = False,
         preconditioner: VecchiaPreconditioner | None = None,
-        neighbours: int = NEIGHBOURS,
+        neighbours: int | None = None,
     ) -> None:
-        self._given, self._neighbours = preconditioner, neighbours
+        is_padded = basis.shape != observed.shape[1:]
+        self._given = preconditioner
+        self._neighbours = neighbours or (NEIGHBOURS if is_padded else _GAP_NEIGHBOURS)
         self.basis, self.model, self.times, self.causal = basis, model, times, causal
         self.seen = np.asarray(observed.any(axis=(1, 2)))
         self._observed, self._exact_start = observed, exact_start
@@ -73,6 +77,7 @@ class Smoother:
         return self._complete or self._gaps.converged
 
     def mean(self, values: Array) -> Array:
+        """The (time, y, x) conditional mean, given ``values`` at the observed cells."""
         return self.crop(self.basis.inverse(self.coefficients(values)))
 
     def coefficients(self, values: Array) -> Array:

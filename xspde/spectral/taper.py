@@ -44,13 +44,12 @@ class Taper:
     """Tukey's window along the ``padded_axes``. ``weights`` has a mean square of 1."""
 
     def __init__(self, grid: Grid, padded_axes: Pair, modes: Modes) -> None:
-        windows = [
-            _tukey(n) if o else np.ones(n) for n, o in zip(grid.shape, padded_axes, strict=True)
-        ]
+        axes = zip(grid.shape, padded_axes, strict=True)
+        windows = [_tukey(n) if is_padded else np.ones(n) for n, is_padded in axes]
         self.weights = np.outer(*windows)
         (dy, share_y), (dx, share_x) = (
-            _leakage(window) if o else (np.zeros(1), np.ones(1))
-            for window, o in zip(windows, padded_axes, strict=True)
+            _leakage(window) if is_padded else (np.zeros(1), np.ones(1))
+            for window, is_padded in zip(windows, padded_axes, strict=True)
         )
         self._shares = np.outer(share_y, share_x).ravel()
         ky = np.add.outer(np.repeat(dy, dx.size) / grid.spacing[0], modes.ky)

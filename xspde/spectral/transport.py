@@ -59,12 +59,8 @@ class Flow:
 
     def follow(self, interval: int, positions: Array, duration: float) -> Array:
         """Where what is at ``positions`` will be after ``duration``, which may be negative."""
-        velocity, scale, shear = (
-            self.velocity[interval],
-            self._nodes_per_cell,
-            self._shear[interval],
-        )
-        parts = min(1 + int(shear * abs(duration) / _RADIANS), _MOST_PARTS)
+        velocity, scale = self.velocity[interval], self._nodes_per_cell
+        parts = min(1 + int(self._shear[interval] * abs(duration) / _RADIANS), _MOST_PARTS)
         moved = positions.reshape(2, -1).copy()
         _follow(velocity, moved, *self.grid.periodic, scale, duration / parts, parts)
         return moved.reshape(positions.shape)

@@ -5,7 +5,6 @@ integrated exactly against the waves (Filon, 1928), so long lags cost no more th
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +14,7 @@ from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
 from xspde._types import Array
-from xspde.status import XspdeWarning
+from xspde.status import warn
 
 # It takes one array for each axis. Its value at -k is the conjugate of that at k.
 Density = Callable[..., Array]
@@ -163,8 +162,7 @@ class Transform:
                 "Evolution."
             )
         if strict and error > 10 * _GOOD:
-            message = f"This spectrum has narrow ridges, so results hold only to about {error:.0%}."
-            warnings.warn(message, XspdeWarning, stacklevel=2)
+            warn(f"This spectrum has narrow ridges, so results hold only to about {error:.0%}.")
 
     def _tabulate(self, density: Density, parts: int, order: int) -> None:
         self.axes = []

@@ -234,10 +234,8 @@ def matern_spectrum(model: Matern, dimension: int) -> Spectrum:
 
 
 def own_spectrum(model: Symbol, dimension: int) -> Spectrum:
-    symbol, forcing = (
-        _called(model.function, dimension, complex),
-        _called(model.forcing, dimension, float),
-    )
+    symbol = _called(model.function, dimension, complex)
+    forcing = _called(model.forcing, dimension, float)
 
     def density(*axes: Array) -> Array:
         values, strength = symbol(*axes), forcing(*axes)

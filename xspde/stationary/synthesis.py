@@ -6,7 +6,6 @@ Each wave also carries the variance of the shorter ones that the grid cannot tel
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +15,7 @@ from xspde._types import Array
 from xspde.limits import require_count, require_memory
 from xspde.stationary.fourier import Density, Transform, along, gauss_rule
 from xspde.stationary.spectra import FirstOrder, Spectrum, built_up
-from xspde.status import XspdeWarning
+from xspde.status import warn
 
 # A panel of this many nodes integrates a wave that turns this many radians across it.
 _ORDER, _RADIANS = 16, 36.0
@@ -116,11 +115,9 @@ def _normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 def _check_variance(found: float, wanted: float) -> None:
     if abs(found / wanted - 1) > 0.02:
-        warnings.warn(
+        warn(
             f"The draws have {found / wanted:.0%} of the model's variance, because its spectrum "
-            "has ridges too narrow for this grid. Draw on a longer grid, and select from it.",
-            XspdeWarning,
-            stacklevel=2,
+            "has ridges too narrow for this grid. Draw on a longer grid, and select from it."
         )
 
 

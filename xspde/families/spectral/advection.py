@@ -33,6 +33,7 @@ from xspde.status import warn
 _ON_THE_GLOBE = {"drift_y": 0.0, "aspect": 1.0, "tilt": 0.0}
 # Knots of a schedule for each step: as many as this while the table stays this small.
 _KNOTS_PER_STEP, _KNOTS = 16, 4000
+_FOUR_MONTHS = 123 * DAY  # the longest that there are
 # Values in one task of a simulation.
 _RUN_VALUES = 2**21
 
@@ -57,7 +58,7 @@ class AdvectionFamily(SpectralFamily):
         span, step, in_seconds = np.ptp(self.times), self.step, self.time.in_seconds
         # A cycle needs three steps in a period, and a repeat to tell it from the weather.
         daily = in_seconds and step <= DAY / 3 and span >= 2 * DAY
-        annual = in_seconds and not daily and step <= self.year / 3 and span >= 1.5 * self.year
+        annual = in_seconds and not daily and step <= _FOUR_MONTHS and span >= 1.5 * self.year
         return AdvectionDiffusion(
             order=None,
             smoothness=None,

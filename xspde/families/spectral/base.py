@@ -31,6 +31,7 @@ from xspde.status import warn
 
 _STEP = "__step__"
 _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+# Arrays of a window's size that a task holds at once, and the most values in one task's draws.
 _WORKING_COPIES, _DRAWN_VALUES = 10, 2**24
 # How far outside the grid, in cells, the edge's value may stand for the field.
 _FURTHEST_OUTSIDE = 1.0
@@ -166,8 +167,15 @@ class SpectralFamily(Family):
                 is_whole = fit_spans(self.times.size, self.grid.size, 1)[0][1] == self.times.size
                 refit = None if is_whole else fitter
             job = WindowJob(
-                *(reader, setting, tuple(self.stated), timeline, beyond, task.verb),
-                *(positions, refit, partial(tally.add, number)),
+                reader=reader,
+                setting=setting,
+                names=tuple(self.stated),
+                timeline=timeline,
+                beyond=beyond,
+                verb=task.verb,
+                positions=positions,
+                refit=refit,
+                report=partial(tally.add, number),
             )
             waits = len(windows) > 1 and (not fits or fits[number]["status"].chunks is not None)
             source = graphs.Source(variables, steps, spans, after=parameters if waits else None)
@@ -254,14 +262,8 @@ class SpectralFamily(Family):
             for member in members:
                 place = dict(zip([*loop, *pooled], index + member, strict=True))
                 keys += [source.keys([place[dim] for dim in steps.loop], span) for span in spans]
-            every_span = np.array(spans * len(members))
-            tasks[(name, *index, 0)] = (
-                graphs.work,
-                job_key,
-                keys,
-                every_span,
-                np.array(index, int),
-            )
+            inputs = keys, np.array(spans * len(members)), np.array(index, int)
+            tasks[(name, *index, 0)] = (graphs.work, job_key, *inputs)
         size = packed_size(job.parts) if job.parts else 1 + len(self.stated)
         return graphs.array_of(
             name, tasks, source.arrays, [*((1,) * n for n in loop.values()), [size]]
@@ -300,11 +302,8 @@ class SpectralFamily(Family):
                 for w, window in enumerate(windows):
                     pieces = source.keys(index, (window.start, window.stop))
                     inputs = pieces, (parameters.name, *index, 0), window, own, np.array(index, int)
-                    tasks[(name, b, *index, w, *(0,) * len(steps.space))] = (
-                        graphs.work,
-                        job_key,
-                        *inputs,
-                    )
+                    key = (name, b, *index, w, *(0,) * len(steps.space))
+                    tasks[key] = (graphs.work, job_key, *inputs)
         chunks = [[batch.size for batch in batches], *steps.chunks(lengths)]
         return graphs.array_of(name, tasks, [*source.arrays, parameters], chunks)
 

@@ -54,8 +54,7 @@ class Reader:
             flaws.append(Status.FILL_VALUES_IGNORED if arrays and flaw else int(flaw))
             shape = (len(values), self.placement.rows.size, self.placement.columns.size)
             values = values if values.shape == shape else np.broadcast_to(values, shape).copy()
-            values = self.placement.gather(values, steps[: len(values)])
-            arrays.append(values)
+            arrays.append(self.placement.gather(values, steps[: len(values)]))
         values, *others = arrays
         exact_start = self.has_initial and span[0] == 0 and not np.isnan(others[-1]).all()
         if exact_start:
@@ -66,9 +65,8 @@ class Reader:
         }
         for array in covariates.values():
             values[np.isnan(array)] = np.nan
-        return Record(self.times[slice(*span)], values, covariates, exact_start), int(
-            worst_flaw(np.array(flaws))
-        )
+        record = Record(self.times[slice(*span)], values, covariates, exact_start)
+        return record, int(worst_flaw(np.array(flaws)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +174,11 @@ class WindowJob:
         elif isinstance(trend, np.ndarray):
             trend = interpolated(trend, record.times, window.times)
         prediction = Prediction(
-            *(values, _with_usual_step(self.setting, [record]), times, residual, wanted),
+            values,
+            _with_usual_step(self.setting, [record]),
+            times,
+            residual,
+            wanted,
             record_times=self.reader.times,
             beyond=self.beyond,
             causal=self.verb == "filter",
