@@ -14,6 +14,7 @@ from xspde.geometry.axes import longitude_axis
 from xspde.geometry.sizing import KM_PER_DEGREE
 from xspde.labels.places import Places, Sizes, companion
 from xspde.labels.space import Space
+from xspde.models.base import INTERCEPT, ParameterInfo
 from xspde.models.symbols import Symbol, arguments_of
 from xspde.stationary.spectra import FirstOrder, spectrum_of
 from xspde.stationary.synthesis import EvolvingDraws, StationaryDraws
@@ -37,6 +38,10 @@ class StationaryFamily(BlockFamily):
     def stated(self) -> dict[str, Any]:
         """The spectrum asks for the other numbers itself."""
         return {"intercept": getattr(self.model, "intercept", None)}
+
+    def undeclared(self, name: str) -> ParameterInfo:
+        """A model without an intercept has a mean of 0."""
+        return INTERCEPT
 
     def prepare(self, data: xr.Dataset, targets: Places, verb: str) -> Any:
         positions = _positions(self.space, self.model)
