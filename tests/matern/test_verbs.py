@@ -223,6 +223,9 @@ def test_a_wind_keeps_its_direction_at_the_pole():
     wind = globe[["u10"]] + across_pole - globe["u10"].where(abs(globe.latitude) == 90, 0)
     fit = wind.spde.fit(model=xspde.Matern(3000, 5), likelihood=xspde.Gaussian(0))
     np.testing.assert_allclose(wind.spde.predict(fit)["u10"], wind["u10"], atol=0.01)
+    filled = wind.where(wind.longitude < 250).spde.predict(fit)["u10"]
+    poles = {"latitude": [90, -90]}
+    np.testing.assert_allclose(filled.sel(poles), wind["u10"].sel(poles), atol=0.01)
 
 
 MISTAKES = {
