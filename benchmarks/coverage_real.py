@@ -43,7 +43,7 @@ def maps():
     yield "Satellite brightness", halves
     yield "Yearly temperature anomaly", list(anomalies()[[20, 100, 180]])
     globe = xr.load_dataset(DATA / "ncep_global_vwnd_daily.nc")["vwnd"]
-    yield "NCEP 500 hPa wind, globe", [globe[2, 5]]
+    yield "NCEP 500 hPa wind, globe", [globe[2, 5, 1:-1]]  # a pole's row is only one place
 
 
 def errors(field, seen, method, at=None):
@@ -65,17 +65,24 @@ def percent(z, bound=1.96):
 
 
 def gaps():
-    print("Coverage by multiscale and by the default: a random half, then clouds;")
-    print("then the share within 3.29 sds, nominally 99.9, by multiscale over both")
+    print("Coverage by multiscale and by the default: a random half, the roughest tenth of that")
+    print("half, and clouds. Then the share within 3.29 sds, nominally 99.9, in both masks")
     rng = np.random.default_rng(0)
     for label, fields in maps():
-        found = {(task, method): [] for task in range(2) for method in METHODS}
+        found = defaultdict(list)
         for field in fields:
-            masks = rng.random(field.shape) < 0.5, clouds(field.shape, 0.3, 4, rng)
-            for task, method in found:
-                found[task, method].append(scores(field, field.where(~masks[task]), method))
-        tails = [z for task in range(2) for z in found[task, "multiscale"]]
-        print(f"{label:28}", *map(percent, found.values()), "|", percent(tails, 3.29), flush=True)
+            half, cloudy = rng.random(field.shape) < 0.5, clouds(field.shape, 0.3, 4, rng)
+            # Roughness is judged by the cells that stay, so that it does not select large errors.
+            window = field.where(~half).rolling(dict.fromkeys(field.dims, 5), 3, center=True).std()
+            is_rough = (window > window.where(field.notnull()).quantile(0.9)).values
+            for method in METHODS:
+                z = errors(field, field.where(~half), method)
+                found["half", method].append(z[half & np.isfinite(z)])
+                found["rough", method].append(z[half & is_rough & np.isfinite(z)])
+                found["clouds", method].append(scores(field, field.where(~cloudy), method))
+        row = [percent(found[task, one]) for task in ("half", "rough", "clouds") for one in METHODS]
+        tails = [percent(found["half", one] + found["clouds", one], 3.29) for one in METHODS]
+        print(f"{label:28}", *row, "|", *tails, flush=True)
 
 
 def downscaling():
@@ -160,6 +167,10 @@ def stations():
         folds = np.random.default_rng(0).permutation(field.size) % 5
         z = [scores(field, field.where(folds != fold), "bayes") for fold in range(5)]
         print(f"{name}: {field.size} stations, {percent(z)}% covered, {percent(z, 3.29)}% in 3.29")
+        networks = [np.random.default_rng(seed).permutation(field.size) < 20 for seed in range(20)]
+        z = [scores(field, field.where(network), "bayes") for network in networks]
+        worst = min(float(percent([own])) for own in z)
+        print(f"  From 20 of them: {percent(z)}% covered, and {worst}% in the worst of 20 networks")
 
 
 if __name__ == "__main__":
