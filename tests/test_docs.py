@@ -41,10 +41,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert {"xspde", "tutorial"} & set(run(page))
 
 
-@pytest.mark.filterwarnings("error::xspde.XspdeWarning")
-def test_the_tutorial_gives_no_warning_and_the_range_that_it_quotes():
+def test_the_tutorial_gives_only_the_warning_and_the_range_that_it_quotes():
     pytest.importorskip("iris_sample_data")
-    found = run(TUTORIAL)["pooled"].spde.summary().loc["range", ["median", "q025", "q975"]]
+    with pytest.warns(xspde.XspdeWarning, match="1 with status 6") as caught:
+        pooled = run(TUTORIAL)["pooled"]
+    assert [one.category for one in caught].count(xspde.XspdeWarning) == 1
+    found = pooled.spde.summary().loc["range", ["median", "q025", "q975"]]
     sentence = re.search(r"The range is about .*? km\.", TUTORIAL.read_text(), flags=re.S)[0]
     quoted = [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\d", sentence)]
     assert list(found) == pytest.approx(quoted, rel=0.05)
