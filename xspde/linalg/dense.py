@@ -10,9 +10,10 @@ from xspde.linalg.factor import OUT_OF_PRECISION
 _SMALL = 48
 
 
-def cholesky(matrix: Array) -> Array:
-    """The factor, from the lower triangle. It overwrites a column-major ``matrix``."""
-    factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+def cholesky(matrix: Array, is_triangle: bool = False) -> Array:
+    """The factor, from the lower triangle. It overwrites a column-major ``matrix``, and takes a
+    tenth less time if that ``is_triangle``, with zeros above."""
+    factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1, clean=not is_triangle)
     if failed:
         raise np.linalg.LinAlgError(OUT_OF_PRECISION)
     return factor

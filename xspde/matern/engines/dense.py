@@ -128,7 +128,7 @@ class _AtRange:
         else:
             matrix = correlations(self._spline, self.system.positions[sites]).T
         matrix[np.diag_indices(len(matrix))] += noise / self.variance + _JITTER
-        return cholesky(matrix)
+        return cholesky(matrix, is_triangle=True)
 
     @cached_property
     def _among_sites(self) -> Array:
