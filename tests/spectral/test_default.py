@@ -55,6 +55,16 @@ def test_missing_months_follow_the_seasons():
     assert rms(result["u"] - truth["u"]) < 1.2 * rms(weather[is_missing])
 
 
+def test_missing_years_follow_a_warming_that_comes_late():
+    weather, years = drifting(120, (10, 10), damping=3.0), np.arange(120)
+    truth = on_earth(weather + 10 * (years / 120)[:, None, None] ** 3)
+    truth["time"] = xr.date_range("1980", periods=120, freq="YS")
+    is_missing = years % 10 > 6
+    result = truth.isel(time=~is_missing).spde.smooth(times=truth.time[is_missing])
+    assert rms(result["u"] - truth["u"]) < 1.15 * rms(weather[is_missing])
+    assert rms(result["u_sd"]) == pytest.approx(1, abs=0.15)  # the weather's own sd
+
+
 def test_every_fourth_month_shows_the_annual_cycle():
     ds = on_earth(drifting(9, (6, 6), damping=2.0))
     ds["time"] = xr.date_range("2000-05", periods=9, freq="4MS")

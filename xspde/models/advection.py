@@ -30,6 +30,8 @@ Varying = Parameter | Schedule | Callable[[Any], float]
 
 # The parameters that may be functions of time.
 VARYING = ("drift_x", "drift_y", "damping", "diffusion", "aspect", "tilt")
+# The sds of the maps in the mean that change with time.
+CHANGING = ("daily_sd", "annual_sd", "trend_sd")
 # What is True or False, and among those what may be None, to be chosen from the data.
 CHOICES = ("local_drift", "linear_in_time")
 _SWITCHES = ("periodic", "multiscale", "hindcast", *CHOICES)
@@ -41,7 +43,7 @@ class AdvectionDiffusion(Model):
     """A field that drifts, spreads and decays, driven by Matérn noise that is white in time.
 
     ``du/dt = -drift . grad u + div(D grad u) - damping u + forcing`` (Sigrist et al., 2015;
-    Pieper, 2021), plus a mean that is fixed in space and may have daily and annual cycles.
+    Pieper, 2021), plus a mean that is fixed in space and may have cycles and a trend.
 
     A number fixes a parameter, a prior estimates it, and None estimates it under a weak default.
     The six from ``drift_x`` to ``tilt`` may also be functions that take one time, of the kind in
@@ -73,6 +75,9 @@ class AdvectionDiffusion(Model):
     daily_sd, annual_sd, cycle_range
         The cycles in the mean, whose amplitude and phase vary in space as smoothly as the
         pattern. They are omitted unless their sd is set, or is None to be estimated.
+    trend_sd
+        A smooth change of the mean over decades or centuries, as a warming is. It varies in space
+        as the cycles do, and is omitted in the same way.
     blur
         The sd of a Gaussian blur of the whole field, as a length. It stands for the resolution of
         the model or instrument behind the data. The sds above are those before it.
@@ -115,6 +120,7 @@ class AdvectionDiffusion(Model):
     daily_sd: Parameter = 0.0
     annual_sd: Parameter = 0.0
     cycle_range: Parameter = None
+    trend_sd: Parameter = 0.0
     blur: Parameter = 0.0
     max_wavenumber: float | None = None
     initial: str | None = None
@@ -143,6 +149,7 @@ class AdvectionDiffusion(Model):
         ),
         "daily_sd": _AMPLITUDE._replace(long_name="standard deviation of the daily cycle"),
         "annual_sd": _AMPLITUDE._replace(long_name="standard deviation of the annual cycle"),
+        "trend_sd": _AMPLITUDE._replace(long_name="standard deviation of the trend"),
         "cycle_range": ParameterInfo("practical range of the cycles", "{length}"),
         "blur": ParameterInfo("standard deviation of the blur", "{length}", closed=True),
         "local_drift": ParameterInfo("whether the drift varies in space and time"),

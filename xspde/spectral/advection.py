@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xspde._types import Array
-from xspde.models.advection import VARYING
+from xspde.models.advection import CHANGING, VARYING
 from xspde.spectral.bases import Modes
 from xspde.spectral.evolution import Equation
 from xspde.spectral.grid import Grid, Pair
@@ -19,6 +19,9 @@ from xspde.spectral.state_space import MeanTerm, StateSpaceModel
 DAY = 86400.0
 # The share of a cycle's variance in each of its harmonics, if amplitudes fall as 1 / n.
 _HARMONICS = (0.8, 0.2)
+# A trend is part of a cycle that is longer than any window of yearly steps. The two harmonics
+# then let it bend, over decades.
+_TREND_YEARS = 500
 # The least noise, as a share of the field's sd. It keeps exact data within double precision.
 NOISE_FLOOR = 1e-5
 # The quadrature of a spectrum: its step in log k², and the degrees that are summed on the sphere.
@@ -168,14 +171,15 @@ def state_space_model(
     """
     equation = setting.equation
     sigma = values["sigma"] if equation is None else values["scale"] * equation.unit_sd
-    sds = [sigma, *(values.get(name, 0.0) for name in ("pattern_sd", "daily_sd", "annual_sd"))]
+    sds = [sigma, *(values.get(name, 0.0) for name in ("pattern_sd", *CHANGING))]
     noise_sd = math.hypot(values["noise_sd"], NOISE_FLOOR * (unit or max(sds)))
     unit = unit or 1.0
     mean = []
     if values.get("pattern_sd"):
         sd, range_ = values["pattern_sd"] / unit, values["pattern_range"]
         mean.append(MeanTerm(partial(map_density, sd=sd, range_=range_, values=values)))
-    for name, period in (("daily_sd", DAY), ("annual_sd", setting.year)):
+    periods = DAY, setting.year, _TREND_YEARS * setting.year
+    for name, period in zip(CHANGING, periods, strict=True):
         for n, share in enumerate(_HARMONICS if values.get(name) else (), start=1):
             # A second harmonic needs more than two steps in its period.
             if n == 1 or period / n > 2.01 * setting.step:

@@ -11,6 +11,7 @@ from xspde.inference.bfgs import Mode, find_mode, sandwich
 from xspde.inference.linear_mean import COEFFICIENT_SD
 from xspde.inference.parameters import Scale, Stated, Values
 from xspde.inference.posterior import Posterior, posterior_around
+from xspde.models.advection import CHANGING
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.between import HARMLESS
 from xspde.spectral.grid import Grid, Pair
@@ -88,7 +89,7 @@ class Estimator:
             return self._choose(self._records, _TIGHT)
         # The first fill is the mean under a plain, smooth model at rest.
         start = self._centres() | {"order": 2.0, "noise_sd": 0.1 * self._scales["sigma"].centre}
-        start |= dict.fromkeys(("drift_x", "drift_y", "tilt", "blur", "daily_sd", "annual_sd"), 0.0)
+        start |= dict.fromkeys(("drift_x", "drift_y", "tilt", "blur", *CHANGING), 0.0)
         plain = replace(self.setting, schedules={}, max_wavenumber=None)
         filled = [Filler(record, None).fill(start, plain) for record in self._records]
         fillers = [Filler(record, seed) for seed, record in enumerate(self._records)]

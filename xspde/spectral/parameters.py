@@ -7,6 +7,7 @@ import numpy as np
 
 from xspde._types import Array
 from xspde.inference.parameters import ParameterSpace, Scale, Stated, Values
+from xspde.models.advection import CHANGING
 from xspde.spectral.advection import AdvectionSymbol, Setting, map_density
 
 _FURTHEST = 25.0  # in the logarithm
@@ -39,6 +40,7 @@ def default_scales(setting: Setting, moving_sd: float, total_sd: float) -> dict[
         "pattern_smoothness": smoothness,
         "daily_sd": Scale(0.2 * moving_sd, 2.5),
         "annual_sd": Scale(0.2 * moving_sd, 2.5),
+        "trend_sd": Scale(moving_sd, 2.5),
         "cycle_range": length,
         "blur": Scale(0.2 * grid.cell, 1.5),
         "noise_sd": Scale(0.05 * moving_sd, 3.0),
@@ -61,7 +63,7 @@ class ShearedSpace(ParameterSpace):
         self._sheared = [
             (index, name)
             for index, name in enumerate(self.names)
-            if name in ("sigma", "pattern_sd", "daily_sd", "annual_sd") and self.scales[name].is_log
+            if name in ("sigma", "pattern_sd", *CHANGING) and self.scales[name].is_log
         ]
         k = np.array([_REFERENCE_WAVENUMBER / setting.grid.cell])
         self._reference = setting.grid.modes_at(k * 0.5**0.5, k * 0.5**0.5)

@@ -22,7 +22,7 @@ from xspde.labels.places import Sizes
 from xspde.labels.space import find_space
 from xspde.labels.time import find_time
 from xspde.limits import require_memory
-from xspde.models.advection import CHOICES, VARYING, AdvectionDiffusion, Schedule
+from xspde.models.advection import CHANGING, CHOICES, VARYING, AdvectionDiffusion, Schedule
 from xspde.models.base import ParameterInfo
 from xspde.spectral.advection import DAY, Setting, is_in_phase
 from xspde.spectral.estimate import without_padding
@@ -33,7 +33,8 @@ from xspde.status import warn
 _ON_THE_GLOBE = {"drift_y": 0.0, "aspect": 1.0, "tilt": 0.0}
 # Knots of a schedule for each step: as many as this while the table stays this small.
 _KNOTS_PER_STEP, _KNOTS = 16, 4000
-_FOUR_MONTHS = 123 * DAY  # the longest that there are
+# The shortest month, the longest four, and the years in a climate normal.
+_MONTH, _FOUR_MONTHS, _NORMAL_YEARS = 28 * DAY, 123 * DAY, 30
 # Values in one task of a simulation.
 _RUN_VALUES = 2**21
 
@@ -45,7 +46,7 @@ class AdvectionFamily(SpectralFamily):
     )
 
     def stated_model(self) -> AdvectionDiffusion:
-        """With none stated, the most flexible, with the cycle that this record can resolve."""
+        """With none stated, the most flexible, with what this record can resolve of the mean."""
         if self.recipe.options.get("verb") == "simulate":
             if self.model.local_drift is not False or self.model.linear_in_time is not False:
                 raise ValueError(
@@ -59,12 +60,15 @@ class AdvectionFamily(SpectralFamily):
         # A cycle needs three steps in a period, and a repeat to tell it from the weather.
         daily = in_seconds and step <= DAY / 3 and span >= 2 * DAY
         annual = in_seconds and not daily and step <= _FOUR_MONTHS and span >= 1.5 * self.year
+        # The weather's own memory covers the slow change in records with shorter steps or spans.
+        trend = in_seconds and step >= _MONTH and span >= _NORMAL_YEARS * self.year
         return AdvectionDiffusion(
             order=None,
             smoothness=None,
             blur=None,
             daily_sd=None if daily else 0.0,
             annual_sd=None if annual else 0.0,
+            trend_sd=None if trend else 0.0,
             local_drift=None,
             linear_in_time=None,
             multiscale=True,
@@ -103,8 +107,8 @@ class AdvectionFamily(SpectralFamily):
     def stated(self) -> dict[str, Any]:
         """A parameter with a schedule has its mean over the record."""
         model = self._scheduled(self.times)
-        idle = {name for name in ("daily_sd", "annual_sd") if getattr(model, name) == 0}
-        if len(idle) == 2:
+        idle = {name for name in CHANGING if getattr(model, name) == 0}
+        if len(idle) == len(CHANGING):
             idle |= {"cycle_range"} | ({"pattern_smoothness"} if model.pattern_sd == 0 else set())
         idle |= {"blur"} if model.blur == 0 else set()
         idle |= {"pattern_range"} if model.pattern_sd == 0 else set()
@@ -223,14 +227,13 @@ class AdvectionFamily(SpectralFamily):
 
 
 def _check_cycles(model: AdvectionDiffusion, family: SpectralFamily) -> None:
-    for name, period in (("daily_sd", DAY), ("annual_sd", family.year)):
-        if getattr(model, name) == 0:
-            continue
-        if not family.time.in_seconds:
+    for name in CHANGING:
+        if getattr(model, name) != 0 and not family.time.in_seconds:
             raise ValueError(
                 f"{name}= needs dates or a time with units, and {family.time.name!r} holds bare "
                 "numbers. Set its 'units' attribute, such as 'hours'."
             )
+    for name, period in (("daily_sd", DAY), ("annual_sd", family.year)):
         if not isinstance(getattr(model, name), float) and is_in_phase(family.times, period):
             raise ValueError(
                 f"All steps fall at the same point of that cycle, so {name} cannot be estimated. "

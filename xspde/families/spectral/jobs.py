@@ -13,6 +13,7 @@ from xspde.families.spectral.placement import Placement
 from xspde.inference.posterior import Posterior
 from xspde.inference.screening import final_status, screen, worst_flaw
 from xspde.inference.summaries import MEDIAN
+from xspde.models.advection import CHANGING
 from xspde.spectral.advection import Setting, state_space_model
 from xspde.spectral.bases import Basis
 from xspde.spectral.between import interpolated
@@ -28,7 +29,7 @@ from xspde.spectral.subgrid import interpolation_variance
 from xspde.spectral.transport import interpolate
 from xspde.status import Status
 
-_AMPLITUDES = ("sigma", "scale", "pattern_sd", "daily_sd", "annual_sd", "noise_sd")
+_AMPLITUDES = ("sigma", "scale", "pattern_sd", *CHANGING, "noise_sd")
 
 
 @dataclass(frozen=True, eq=False)
