@@ -69,6 +69,10 @@ def test_a_change_of_scale_about_zero_is_noticed_too(ds):
     assert conversion_warnings(1000 * ds, ds.spde.fit()) == 1
 
 
+def test_a_multiscale_pool_may_shift_with_the_seasons(ds):
+    assert conversion_warnings(ds + 100, ds.spde.fit(method="multiscale", pool="valid_time")) == 0
+
+
 def test_a_range_in_metres_is_questioned(ds):
     model = xspde.Matern(range=300_000, sigma=2)
     for verb in (ds.spde.fit, ds.spde.simulate):

@@ -29,6 +29,8 @@ def warning_of_conversion(
     """``data``. If they are lazy, they warn from their first affected chunk."""
     recipe, once, watched = family.recipe, WarnsOnce(), {}
     is_plain = isinstance(recipe.likelihood, ADDITIVE) and not (recipe.covariates or family.inputs)
+    # A multiscale pool takes each slice's mean from that slice, so a shift does it no harm.
+    far = np.inf if recipe.method == "multiscale" and recipe.options["pool"] else _FAR
     for name, fit in zip(family.names, fits, strict=True):
         if not is_plain or str(name) in recipe.options.get("directions", ()):
             continue
@@ -42,7 +44,7 @@ def warning_of_conversion(
         if not (np.isfinite(intercepts).any() and sd > 0):
             continue
         means = np.nanmin(intercepts), np.nanmax(intercepts)
-        check = partial(_check, once, name, means, sd, recipe.options.get("transform"))
+        check = partial(_check, once, name, means, sd, far, recipe.options.get("transform"))
         own = data.variables[name]
         if own.chunks is None:
             check(own.isel({d: -1 for d in own.dims if d not in family.places.site_sizes}).values)
@@ -56,6 +58,7 @@ def _check(
     name: Hashable,
     means: tuple[float, float],
     sd: float,
+    far: float,
     transform: str | None,
     values: Array,
 ) -> Array:
@@ -70,7 +73,7 @@ def _check(
     # Percentiles, since outliers have a warning of their own.
     low, median, high = np.percentile(sample, [16, 50, 84], method="nearest")
     spread, distance = (high - low) / 2, abs(median - np.clip(median, *means))
-    if distance > _FAR * max(sd, spread) or spread > _WIDER * (sd + np.ptp(means)):
+    if distance > far * max(sd, spread) or spread > _WIDER * (sd + np.ptp(means)):
         what = f"{transform}({name})" if transform else repr(name)
         once.warn(
             f"{what} is {median:.3g} ± {spread:.2g} here, but the fit is for "
