@@ -71,6 +71,14 @@ def test_every_fourth_month_shows_the_annual_cycle():
     assert stated(ds.spde.smooth()).annual_sd is None
 
 
+def test_a_window_without_data_gives_the_mean_and_its_spread():
+    values = np.full((700, 6, 6), np.nan)
+    values[-12:] = 5 + drifting(12, (6, 6), damping=2.0)
+    first = on_plane(values).spde.smooth().isel(time=1)
+    np.testing.assert_allclose(first["u"], 5, atol=1)
+    assert 0.5 < rms(first["u_sd"]) < 2
+
+
 def test_empty_steps_give_what_times_gives():
     values = drifting(49, (12, 12), damping=0.01) + 3 * drifting(1, (12, 12), seed=1)
     truth = on_earth(values).assign_coords(time=xr.date_range("2000", periods=49, freq="6h"))

@@ -51,9 +51,12 @@ class Prediction:
         basis = setting.grid.padded_basis(self.model.symbol, record_times, beyond)
         self.smoother = Smoother(basis, self.model, times, observed, **self._options)
         self._times, self._seen = times, np.flatnonzero(self.smoother.seen)
-        first, last = self._seen[[0, -1]] if self._seen.size else (0, times.size)
-        is_outside = (wanted > last) | ((wanted < first) & (not causal))
-        is_between = (wanted > first) & (wanted < last) & ~self.smoother.seen[wanted]
+        # A window without data gives the model's own mean and variance.
+        is_outside = is_between = np.zeros(wanted.size, bool)
+        if self._seen.size:
+            first, last = self._seen[[0, -1]]
+            is_outside = (wanted > last) | ((wanted < first) & (not causal))
+            is_between = (wanted > first) & (wanted < last) & ~self.smoother.seen[wanted]
         self._widening = values.get(WIDENING, 1)
         self._is_straight = bool(values.get("linear_in_time"))
         is_changed = not causal and (self._is_straight or WIDENING in values)
