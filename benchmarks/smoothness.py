@@ -4,6 +4,7 @@ Run with one BLAS thread. Name cases to run only those: ``slice``, ``masked`` or
 """
 
 import sys
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -25,7 +26,7 @@ def one_slice():
     slices = {"simulated": exact_fields(1, 61, 81)["noisy"].isel(time=0, drop=True)}
     if DATA.is_dir():
         slices["ERA5 u10"] = era5_slice()
-    fit_and_predict(slices["simulated"][:12, :12])  # loads the compiled kernels
+    fit_and_predict(slices["simulated"][:24, :25])  # loads the compiled kernels
     print("| 81 x 61 slice | Smoothness | xspde, s | GPBoost at smoothness 1.5, s | Ratio |")
     print("|---|---|---|---|---|")
     for name, data in slices.items():
@@ -61,5 +62,6 @@ CASES = {
 }
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", xspde.XspdeWarning)
     for chosen in sys.argv[1:] or CASES:
         CASES[chosen]()

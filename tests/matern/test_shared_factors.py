@@ -8,6 +8,7 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 import xspde
+from xspde.matern import terms
 from xspde.matern.engines.sparse import SparseEngine
 from xspde.matern.shared_factors import fit as shared_fit
 from xspde.matern.shared_factors import predict, smoothness
@@ -100,6 +101,20 @@ def test_predictions_share_smoothnesses(monkeypatch):
 
     monkeypatch.setattr(predict, "_predict_groups", lambda *_: None)  # as when a factor fails
     xr.testing.assert_allclose(data.spde.predict(fit, at=at), direct)
+
+
+@pytest.mark.parametrize("slices", [1, 2])
+def test_one_design_point_keeps_the_noise_of_the_whole_posterior(monkeypatch, slices):
+    """Without noise, the variance at a site is the posterior mean of the noise's."""
+    for module in (terms, smoothness):
+        monkeypatch.setattr(module, "MANY_VALUES", 100)
+    monkeypatch.setitem(smoothness._FEWEST_POOLS, True, 2)
+    grid = xr.Dataset(coords={"y": np.arange(14.0), "x": np.arange(15.0)})
+    data = grid.spde.simulate(xspde.Matern(8, 2), seed=0)["field"].expand_dims(time=slices)
+    fit = data.spde.fit(model=xspde.Matern(8, 2, None))
+    noise = fit["posterior"].isel(time=0).sel(parameter="noise_sd", statistic=["mean", "sd"])
+    stored = fit["design"].isel(time=0, design_point=0).sel(parameter="noise_sd")
+    assert stored.item() == pytest.approx(np.linalg.norm(noise), rel=0.01)
 
 
 def test_a_large_grid_gets_its_posterior_from_fewer_factors(monkeypatch):

@@ -51,11 +51,11 @@ def _variance_of_sum(field: Field, batch: Batch, noise: float, weights: Array) -
         totals = (obs_operator.sums @ weights)[obs_operator.position] * batch.observed
         smoothed = FactoredBatch(field, replace(batch, data=totals[None]), noise).smoothed
         return noise * max(float(weights @ smoothed[-1]), 0.0)
-    engine = SparseEngine(engines.system, batch.observed)
-    if not is_plain:
-        precisions = field.at_sites**2 * (
-            np.ones(batch.observed.size) if precisions is None else precisions
-        )
+    if is_plain:
+        engine = SparseEngine(engines.system, batch.observed)
+    else:
+        precisions = np.ones(batch.observed.size) if precisions is None else precisions
+        precisions = field.at_sites**2 * precisions
         engine = WeightedEngine(engines.system, batch.observed, precisions)
     scaled = np.where(weights > 0, weights * field.scale * field.at_targets, 0)
     return engine.condition(field.range, noise / field.scale**2).variance_of_sum(scaled)

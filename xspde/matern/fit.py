@@ -180,6 +180,9 @@ class _PoolFit:
             results.summary[number][:, MEDIAN] = [best[name].item() for name in self._names]
             points, outputs, results.log_evidence[number] = mode[:, None], at_mode, at_mode[0, 0]
         design, roots = self._table(points, outputs)
+        if self._is_bayesian and len(roots) == 1 and "noise" in hyper.axes:
+            # The variance at an observed site is linear in the noise's, whose posterior is skew.
+            design["noise_sd"] = np.sqrt([weights[kept] @ draws["noise_sd"][kept] ** 2])
         slots = np.arange(results.design.shape[1])
         results.design[number] = np.transpose([design[n] for n in self._names])[slots % len(roots)]
         results.covariance[number] = (roots @ roots.swapaxes(1, 2))[slots % len(roots)]
