@@ -135,8 +135,9 @@ def test_the_variogram_shows_the_exact_curve_and_the_datas_differences():
     (distance, empirical), (_, fitted) = (line.get_data() for line in axes.lines)
     wanted = 4.04 - exact.matern([[0]], distance[:, None], 8, 2)[0]
     np.testing.assert_allclose(fitted, wanted, rtol=0.02)
-    neighbours = np.mean([(data.diff(dim) ** 2).mean() / 2 for dim in "xy"])
-    assert (distance[0], empirical[0]) == pytest.approx((1, neighbours), rel=0.1)
+    lags = [(0, 1), (1, 0), (1, 1), (1, -1)]  # the first bin holds the diagonal neighbours too
+    neighbours = np.mean([((data - data.shift(x=i, y=j)) ** 2).mean() / 2 for i, j in lags])
+    assert (distance[0], empirical[0]) == pytest.approx(((1 + 2**0.5) / 2, neighbours), rel=0.1)
     plt.close("all")
 
 
