@@ -20,7 +20,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile ``function`` on its first call."""
-    options = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
     compiled: Any = numba.njit(**options)(function)
     compiled.compile = functools.partial(_compile_quickly, compiled.compile)
     # There may be no writable cache folder, as in some containers.
