@@ -24,14 +24,14 @@ filled = cloudy.spde.predict(fit, where=truth.notnull())
 cloudy.spde.plot.compare(filled)
 
 # %%
-# The standard deviation (sd) grows towards the middle of each cloud.
+# The standard deviation (sd) grows towards the middle of each cloud. It is also larger where the
+# sea around the cloud is rough, as at the Gulf Stream's front.
 
 filled.spde.plot.sd()
 
 # %%
-# Ideally 95% of the hidden values lie within 1.96 sd of their prediction. The model takes the sea
-# to be equally rough everywhere. Most of these clouds are over quiet water, where its intervals are
-# wider than they need to be, while at the Gulf Stream's front they are too narrow.
+# Ideally 95% of the hidden values lie within 1.96 sd of their prediction. That share is called the
+# coverage.
 
 error = (filled["tos"] - truth).where(clouds)
 covered = (abs(error) < 1.96 * filled["tos_sd"]).sum() / error.count()

@@ -29,6 +29,7 @@ fit.spde.plot.parameters(["intercept", "sigma"])
 # The intercept is the mean of each year's map, so it follows the warming since 1860-1899. Sigma
 # grows too, because the land and the north warm faster than the rest.
 #
-# A worker's warnings go to its own log, so count the fits by their status, where 0 is good.
+# A worker's warnings go to its own log, so count the fits by their status, where 0 is good. Status
+# 6 marks the years, mostly late ones, whose pattern is too large for the domain to show its range.
 
 print(fit["status"].to_series().value_counts().to_dict())

@@ -24,7 +24,8 @@ fit.spde.plot.parameters(["range", "sigma"])
 
 # %%
 # ``sigma`` is the size of the anomalies. One map holds only a few patches, so each year's interval
-# is wide. ``pool=`` gives one estimate from all the years.
+# is wide. The warning is for the year with the cross, whose patches are too large for this domain.
+# ``pool=`` gives one estimate from all the years.
 
 pooled = anomaly.spde.fit(method="multiscale", pool="time")
 table = pooled.spde.summary()
