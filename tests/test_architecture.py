@@ -81,6 +81,17 @@ def test_importing_loads_nothing_heavy():
     assert not heavy & {name.split(".")[0] for name in added.stdout.split()}
 
 
+def test_a_plain_fit_of_a_grid_loads_no_optimiser():
+    """SciPy's are slow to import, and bring scikit-sparse's BLAS into the user's process."""
+    script = (
+        "import sys, xspde; xspde.tutorial.era5_like(steps=1, resolution=2.0).spde.fit('u10');"
+        "print(*sys.modules)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    loaded = run.stdout.split()
+    assert "xspde.matern.shared_factors.fit" in loaded and "scipy.optimize" not in loaded
+
+
 @pytest.mark.parametrize("owner", [xspde, xspde.priors, xspde.tutorial, SpdeAccessor, PlotMethods])
 def test_public_names_have_docstrings(owner):
     names = getattr(owner, "__all__", [name for name in dir(owner) if not name.startswith("_")])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy  # loads its slow parts only when they are used
 
 from xspde._types import Array
 
@@ -108,7 +108,8 @@ def find_mode(
         half = (root @ axes * np.sqrt(ratios)).T
         model.hessian[..., 0] = -half.T @ half
         bounds = box.low - x, box.high - x
-        step = lsq_linear(half, np.linalg.solve(half.T, gradient), bounds, method="bvls").x
+        target = np.linalg.solve(half.T, gradient)
+        step = scipy.optimize.lsq_linear(half, target, bounds, method="bvls").x
         distance = np.sqrt(max(gradient @ step, 0))
         if is_to_scale and distance < tolerance:
             return Mode(box.clip(x + step), model)

@@ -6,7 +6,7 @@ weighted for what that leaves out.
 """
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy  # loads its slow parts only when they are used
 from scipy.special import ndtr
 
 from xspde._types import Array
@@ -99,7 +99,7 @@ class Surrogate:
         nodes = np.array(sorted(known))
         table = np.array([known[z] for z in nodes])
         inside = grid.clip(nodes[0], nodes[-1])
-        curve = PchipInterpolator(nodes, table)(inside)
+        curve = scipy.interpolate.PchipInterpolator(nodes, table)(inside)
         # Beyond the last point, the outputs go on in a straight line, and the density must fall.
         for last, inner in ((0, 1), (-1, -2)):
             beyond = np.abs(grid - inside) * (inside == nodes[last])

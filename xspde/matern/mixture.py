@@ -8,7 +8,7 @@ sphere as on a plane. The trapezoidal rule in log t converges exponentially.
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # loads its slow parts only when they are used
 
 from xspde._compile import inner, kernel
 from xspde._types import Array
@@ -77,7 +77,8 @@ class Correlation:
         logs = np.arange(math.log(shortest), math.log(25 * longest), _TABLE_STEP)
         shares = mixture.shares(practical_range, smoothness, blur)[0]
         # A spline of the log keeps the digits that kriging a smooth field needs.
-        spline = CubicSpline(logs, np.log(mixture.variograms(np.exp(logs)) @ shares))
+        variogram = mixture.variograms(np.exp(logs)) @ shares
+        spline = scipy.interpolate.CubicSpline(logs, np.log(variogram))
         self._start, self._table = logs[0], np.ascontiguousarray(spline.c.T)
 
     def __call__(self, distances: Array) -> Array:

@@ -7,7 +7,7 @@ smooth field's correlation exactly, which keeps its matrix positive definite.
 import functools
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # loads its slow parts only when they are used
 
 from xspde._compile import kernel
 from xspde._types import Array
@@ -33,7 +33,7 @@ def correlation_spline(practical_range: float, smoothness: float, sphere: bool) 
         )
     else:
         values = correlation(np.sqrt(8 * smoothness * _KNOTS) / practical_range, smoothness)
-    return np.ascontiguousarray(CubicSpline(_KNOTS, values).c.T)
+    return np.ascontiguousarray(scipy.interpolate.CubicSpline(_KNOTS, values).c.T)
 
 
 def correlations(spline: Array, first: Array, second: Array | None = None) -> Array:
