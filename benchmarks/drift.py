@@ -14,8 +14,9 @@ import numpy as np
 import xspde
 from xspde.spectral import local_drift, objective, optical_flow, selection
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from spectral.records import drifting, noise, on_plane, rms, swirl, swirling
+# In place of this folder, whose spectral.py would hide the tests' folder of that name.
+sys.path[0] = str(Path(__file__).parents[1] / "tests")
+from spectral.records import drifting, noise, on_plane, rms, swirl, swirling  # noqa: E402
 
 SIZE = 40
 LOCAL = xspde.AdvectionDiffusion(local_drift=True)
