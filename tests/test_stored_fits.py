@@ -28,8 +28,8 @@ def test_a_stored_fit_predicts_what_it_did(path, tmp_path):
     fit.drop_encoding().to_zarr(tmp_path / "fit", consolidated=False)
     name, kind = fit["variable"].item(), path.stem.removeprefix("fit-")
     then = xr.load_dataset(path.with_name("predictions.nc"))
-    for padded_axes in (fit, xr.open_zarr(tmp_path / "fit", consolidated=False)):
-        now = data.spde.predict(padded_axes).isel(valid_time=STEPS[path.parent.name])
+    for opened in (fit, xr.open_zarr(tmp_path / "fit", consolidated=False)):
+        now = data.spde.predict(opened).isel(valid_time=STEPS[path.parent.name])
         # Room for better numerics, but not for a misread parameter.
         assert (abs(now[name].values - then[kind].values) < 0.1 * then[f"{kind}_sd"].values).all()
         np.testing.assert_allclose(now[f"{name}_sd"], then[f"{kind}_sd"], rtol=0.05)
