@@ -137,7 +137,7 @@ class SpatialProblem:
                     elements = default_elements(self.sites, sizing)
                 precision = MaternPrecision(elements, self.spec.smoothness, self.spec.model.order)
                 obs_operator = ObservationOperator(precision, self.sites, self.targets)
-                self._built[level] = Engines(obs_operator, self.predicts)
+                self._built[level] = Engines(obs_operator, self.predicts, slices=self.spec.slices)
             return self._built[level]
 
     def at_smoothness(self, engines: Engines) -> "SpatialProblem":

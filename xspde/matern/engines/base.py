@@ -12,6 +12,9 @@ import numpy as np
 from xspde._compile import kernel
 from xspde._types import Array
 
+# A job of up to so many slices gains little from sharing work between them.
+FEW_SLICES = 4
+
 
 class Conditioned(Protocol):
     """An engine at one range and one noise ratio."""

@@ -32,6 +32,7 @@ class Engines:
         predicts: bool,
         pattern_of: Callable[[MaternPrecision], Pattern] | None = None,
         floor: float | None = None,
+        slices: int = 1,
     ) -> None:
         self.obs_operator, self.precision = obs_operator, obs_operator.precision
         self.zonal = ZonalSystem.of(obs_operator)
@@ -43,7 +44,7 @@ class Engines:
         @cache
         def build() -> SparseSystem:
             pattern = pattern_of(obs_operator.precision) if pattern_of else None
-            return SparseSystem(obs_operator, predicts, pattern, floor)
+            return SparseSystem(obs_operator, predicts, pattern, floor, slices)
 
         def system() -> SparseSystem:
             with lock:

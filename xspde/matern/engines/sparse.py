@@ -11,7 +11,7 @@ from xspde._compile import kernel
 from xspde._types import Array
 from xspde.limits import require_memory
 from xspde.linalg.factor import Pattern
-from xspde.matern.engines.base import paired_products
+from xspde.matern.engines.base import FEW_SLICES, paired_products
 from xspde.matern.observation_operator import ObservationOperator, noise_floor
 from xspde.matern.precision import MaternPrecision, structure_of
 
@@ -38,11 +38,12 @@ class SparseSystem:
         predicts: bool,
         pattern: Pattern | None = None,
         floor: float | None = None,
+        slices: int = 1,
     ) -> None:
         self._floor = floor
         self.obs_operator, self.precision = obs_operator, obs_operator.precision
         # The terms of Q cost as much as its values at several ranges.
-        self._has_few_ranges = predicts or pattern is not None
+        self._has_few_ranges = (predicts and slices <= FEW_SLICES) or pattern is not None
         if pattern is None:
             require_sparse_memory(self.precision)
             rows = structure_of(obs_operator.rows)

@@ -18,7 +18,7 @@ import numpy as np
 from xspde._types import Array
 from xspde.inference.linear_mean import LinearMean
 from xspde.matern.covariance import log_unit_variance
-from xspde.matern.engines.base import Engine
+from xspde.matern.engines.base import FEW_SLICES, Engine
 from xspde.matern.engines.choice import Engines
 from xspde.matern.engines.dense import DenseEngine, shares_network
 from xspde.matern.pools import Pool, Stack, group_by_mask, stack
@@ -32,8 +32,6 @@ from xspde.progress import advance, uncounted
 
 # A posterior sd, in the log of a variance's root, whose square changes a prediction's sd by 1%.
 _NARROW = 0.1
-# A job of up to so many slices gains little from sharing factors.
-_FEW_SLICES = 4
 # The dense engine's variances change between nodes as they do at a sample: so many groups of so
 # many targets, with like variances. On 500 points, sds then move by 0.5% on average.
 _SAMPLE = 16, 12
@@ -84,7 +82,7 @@ def predict_block(problem: SpatialProblem, fitted: Fitted) -> Array:
     result = np.full((len(fitted.values), 2, fitted.target_covariates.shape[-1]), np.nan)
     for number in np.flatnonzero(fitted.design[:, 0, SIGMA] == 0).tolist():
         result[number, 0], result[number, 1] = _mean_alone(fitted, number), 0.0
-    outages, is_few = defaultdict(list), problem.spec.slices <= _FEW_SLICES
+    outages, is_few = defaultdict(list), problem.spec.slices <= FEW_SLICES
     for group in _groups(problem, fitted):
         engine = None if problem.sites.rectilinear else group.engine(None)
         if engine is not None and shares_network(engine):
@@ -204,7 +202,7 @@ def _plan(problem: SpatialProblem, group: _Group, design: Array, weights: Array)
     def is_known(values: Array) -> bool:
         """Whether a few slices may each have one node of their own, in place of three."""
         sd = math.sqrt(weights @ (values - weights @ values) ** 2)
-        return spec.slices <= _FEW_SLICES and sd < _NARROW
+        return spec.slices <= FEW_SLICES and sd < _NARROW
 
     if fixed(spec.model.range) is None:
         three, blend, centre = _bracket(_LOG_RANGES, logs, weights)
