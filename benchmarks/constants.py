@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import xspde
 from xspde.matern import observation_operator
 from xspde.matern.covariance import correlation
+from xspde.matern.engines import dense
 from xspde.random_walk import fit as walk_fit
 
 
@@ -20,6 +21,7 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+@mock.patch.object(dense, "_MOST_STATIONS", 0)  # the dense engine has no nodes
 def share_off_nodes():
     """The error of the sd against dense kriging, on scattered points."""
     rng = np.random.default_rng(0)
