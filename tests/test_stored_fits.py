@@ -14,7 +14,7 @@ import xspde
 
 FOLDER = Path(__file__).parent / "stored"
 # The step of the data at which each folder's predictions were kept.
-STEPS = {"version-1": 1, "75681ec": 3}
+STEPS = {"version-1": 1, "75681ec": 3, "2026-12": 3}
 
 
 @pytest.mark.filterwarnings("ignore::xspde.XspdeWarning", "ignore:The data type")
@@ -26,7 +26,7 @@ def test_a_stored_fit_predicts_what_it_did(path, tmp_path):
     assert fit.attrs["xspde_format_version"] == "1"
     assert len(fit.spde.summary()) == fit["posterior"].isel(statistic=0).size
     fit.drop_encoding().to_zarr(tmp_path / "fit", consolidated=False)
-    name, kind = fit["variable"].item(), path.stem.removeprefix("fit-")
+    name, kind = fit["variable"].values.ravel()[-1].item(), path.stem.removeprefix("fit-")
     then = xr.load_dataset(path.with_name("predictions.nc"))
     for opened in (fit, xr.open_zarr(tmp_path / "fit", consolidated=False)):
         now = data.spde.predict(opened).isel(valid_time=STEPS[path.parent.name])
