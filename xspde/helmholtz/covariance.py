@@ -3,6 +3,9 @@
 The potentials are Matérn fields in the straight-line distance, on the sphere too. The background
 flow is a stream function that is linear in position: uniform on a plane, and rigid on the sphere.
 On the sphere each potential is given less its global mean, of which the wind says nothing.
+
+After the two components come the vorticity, the divergence, the stream function and the velocity
+potential, in that order. Lengths are in the units of the positions.
 """
 
 from collections.abc import Mapping
@@ -16,8 +19,6 @@ from xspde.bivariate.covariance import noise_variances
 from xspde.bivariate.radial import derivative, kappa, locate, spherical_mean, table
 from xspde.bivariate.waves import Waves
 
-# After the two components, in this order. Lengths are in the units of the positions.
-DERIVED = ("vorticity", "divergence", "streamfunction", "velocity_potential")
 PARTS = ("rotational", "divergent")
 
 

@@ -122,7 +122,7 @@ class _PoolFit:
     ``log_fine_scale_sd``, and the coefficients' means and log sds."""
 
     def __init__(self, meshed: MeshedModel, pool: Pool, data: list[Batch]) -> None:
-        self._meshed_model, self._pool, self._data = meshed, pool, data
+        self._meshed, self._pool, self._data = meshed, pool, data
         self._spec = spec = meshed.problem.spec
         self._is_bayesian = spec.method != "ml"
         self._prior = pool.mean.prior(spec.model.intercept, spec.method)
@@ -190,7 +190,7 @@ class _PoolFit:
 
         noise = summaries.get("noise_sd", point_summary(0.0))
         typical = [summaries[name] for name in ("typical_range", "typical_sigma", "smoothness")]
-        return shared_fit.resolution_status(self._meshed_model.problem, np.array([*typical, noise]))
+        return shared_fit.resolution_status(self._meshed.problem, np.array([*typical, noise]))
 
     def _search(self, guess: Values) -> Mode | None:
         start, axes = self._hyper.start(guess), self._hyper.axes
@@ -218,7 +218,7 @@ class _PoolFit:
         self._shift = np.zeros_like(sds)
         if self._approximation is not None:
             values = _numbers(self._hyper.values(mode))
-            field = self._meshed_model.field(values)
+            field = self._meshed.field(values)
             self._shift = self._approximation.corrected(field, values)[1].mean - linear.mean
         return outputs
 
@@ -232,7 +232,7 @@ class _PoolFit:
     def _outputs(self, x: Array) -> tuple[Array, Linear]:
         hyper = self._hyper
         values = _numbers(hyper.values(x))
-        field, excess = self._meshed_model.field(values), 0.0
+        field, excess = self._meshed.field(values), 0.0
         if self._approximation is None:
             noise = noise_variance(values, values["fine_scale_sd"] ** 2)
             regression = regression_of(field, self._data, noise, self._prior)

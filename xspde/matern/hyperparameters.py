@@ -48,7 +48,7 @@ class Hyperparameters:
     """
 
     def __init__(self, meshed: MeshedModel, spread: float) -> None:
-        self._meshed_model, self._shaping, problem = meshed, meshed.shaping, meshed.problem
+        self._meshed, self._shaping, problem = meshed, meshed.shaping, meshed.problem
         self._stated = given = stated(problem.spec)
         self._place = problem.elements.dimension, problem.sites.manifold == "sphere"
         self._free = free_names(given)
@@ -102,8 +102,8 @@ class Hyperparameters:
         log_unit = _log_unit_variance(np.log(values["typical_range"]), smoothness, *self._place)
         if "blur" in values:
             shape = values["typical_range"], smoothness, values["blur"]
-            log_unit = log_unit + _log_variance_left(self._meshed_model.elements.manifold, *shape)
-        log_floor = self._meshed_model.log_floor(values)
+            log_unit = log_unit + _log_variance_left(self._meshed.elements.manifold, *shape)
+        log_floor = self._meshed.log_floor(values)
         if "sigma" not in values:
             log_sigma = at.get("log_fine_scale_sd", log_fine_scale_sd) + (log_unit - log_floor) / 2
             values["sigma"] = np.exp(log_sigma) / to_typical["sigma"]
@@ -118,9 +118,9 @@ class Hyperparameters:
         """Coordinates near a typical range and sigma, a smoothness, a noise sd and a shape."""
         smoothness = fixed(self._stated["smoothness"]) or guess["smoothness"]
         log_unit = log_unit_variance(math.log(guess["range"]), smoothness, *self._place)
-        edge = self._meshed_model.problem.usual_edge
+        edge = self._meshed.problem.usual_edge
         blur = edge / 3 if "blur" in self._free else fixed(self._stated.get("blur", 0.0))
-        log_floor = self._meshed_model.log_floor({"smoothness": smoothness, "blur": blur})
+        log_floor = self._meshed.log_floor({"smoothness": smoothness, "blur": blur})
         log_fine_scale_sd = math.log(guess["sigma"]) + (log_floor - log_unit) / 2
         wanted = {name: math.log(value) for name, value in guess.items()}
         wanted |= {
