@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/run_all.py [name ...]
 
-All of them take about 40 minutes. Those that need the real files are left out where the folder
+All of them take about half an hour. Those that need the real files are left out where the folder
 XSPDE_DATA is absent. `families.py` compares two checkouts, and is run by hand.
 """
 
